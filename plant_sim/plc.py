@@ -1,0 +1,139 @@
+"""The PLC's program: the watchdog on the heartbeat, and the lock-step of the simulated clock."""
+
+import asyncio
+import contextlib
+import json
+import math
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+from plant_sim.errors import PlantFileError
+from plant_sim.instruments import Reading, as_type, with_status
+from plant_sim.plant import Plant
+from plant_sim.settings import CLOCK, CLOCK_ACK, HEARTBEAT, PERMISSIVE, SECONDS_PER_HOUR
+
+# A client moves the heartbeat once a second; this allows for one that is late.
+_FIRST_BEAT_SECONDS = 3.0
+_SAME_CLOCK_SECONDS = 1e-4
+
+
+class Plc:
+    """Holds what clients have written, decides whether the pumps follow it, and moves the plant on."""
+
+    def __init__(self, plant: Plant, start: float, record: Callable[[dict[str, Any]], None]) -> None:
+        """`start` is the clock's value, in Unix seconds, at the plant's time zero."""
+        self.plant = plant
+        self.start = start
+        self.record = record
+        truth = plant.truth
+        self.setpoints = {
+            pump.node: as_type(truth[name], pump.type) for name, pump in plant.file.pumps.items()
+        }
+        self._watchdog = plant.file.plc.watchdog * SECONDS_PER_HOUR
+        self._ack_timeout = plant.file.plc.ack_timeout * SECONDS_PER_HOUR
+        self._heartbeat = 0.0
+        self._last_beat = -math.inf
+        self._commanded = False
+        self._beat_expected_by: float | None = None
+        self._acknowledged = False
+        self._written = asyncio.Event()
+
+    @property
+    def clock(self) -> float:
+        """Plant time in Unix seconds."""
+        return round(self.start + self.plant.time * SECONDS_PER_HOUR, 6)
+
+    @property
+    def following(self) -> bool:
+        """Whether the pumps obey their setpoint nodes, and not their local values."""
+        alive = time.monotonic() - self._last_beat <= self._watchdog if self._watchdog else self._commanded
+        return alive and self.plant.permissive
+
+    def readings(self) -> dict[str, Reading]:
+        """Every node that the plant updates. The clock comes last, so it never announces older values."""
+        faults = self.plant.faults
+        return self.plant.readings | {
+            PERMISSIVE: with_status(self.plant.permissive, faults.get(PERMISSIVE)),
+            CLOCK: with_status(self.clock, faults.get(CLOCK)),
+        }
+
+    def receive(self, node: str, value: float) -> None:
+        """Takes a write that the server has accepted."""
+        if node == HEARTBEAT and value != self._heartbeat:
+            self._heartbeat, self._last_beat, self._beat_expected_by = value, time.monotonic(), None
+        elif node == CLOCK_ACK and abs(value - self.clock) < _SAME_CLOCK_SECONDS:
+            self._acknowledged = True
+        elif node == PERMISSIVE:
+            self.plant.permissive = bool(value)
+        elif node in self.setpoints:
+            self.setpoints[node], self._commanded = value, True
+            if not self.following and self._beat_expected_by is None:
+                self._beat_expected_by = time.monotonic() + max(_FIRST_BEAT_SECONDS, self._ack_timeout)
+        self._written.set()
+
+    async def run(
+        self, publish: Callable[[], Awaitable[None]], head_start: float, state: Path | None
+    ) -> None:
+        """Steps the plant until it is finished, with no pacing for the first `head_start` hours."""
+        general = self.plant.file.plant
+        pace = general.step * SECONDS_PER_HOUR / general.speed
+        paced_from = self.plant.time + head_start
+        due = time.monotonic()
+        followed = False
+        while True:
+            for notice in self.plant.take_notices():
+                self.record(notice | {"clock": self.start + notice["time_h"] * SECONDS_PER_HOUR})
+            if self.plant.finished:
+                return
+            due += pace if self.plant.time >= paced_from else 0.0
+            await self._wait_for_client()
+            await asyncio.sleep(max(due - time.monotonic(), 0.0))
+            due = max(due, time.monotonic() - pace)  # time lost to a slow client is not made up
+            if self.following != followed:
+                followed = not followed
+                self.record({"kind": "following", "value": followed, "clock": self.clock})
+            self.plant.advance(self.setpoints if followed else None)
+            self._acknowledged = False
+            if state is not None:
+                self.save(state)
+            await publish()
+
+    async def _wait_for_client(self) -> None:
+        """Holds the clock until the client has dealt with this step, so that its speed changes no result.
+
+        A client that takes control writes its first setpoint up to a second before its first heartbeat, in which
+        a fast plant would run hours on its local value. So the clock waits for that heartbeat too, but only once:
+        a client that never sends one does not slow the plant for long.
+        """
+        if self._ack_timeout:
+            await self._wait_until(lambda: self._acknowledged, time.monotonic() + self._ack_timeout)
+            if self._beat_expected_by is not None:
+                await self._wait_until(
+                    lambda: self.following or not self.plant.permissive, self._beat_expected_by
+                )
+
+    async def _wait_until(self, condition: Callable[[], bool], deadline: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(deadline - time.monotonic()):
+                while not condition():
+                    self._written.clear()
+                    await self._written.wait()
+
+    def save(self, path: Path) -> None:
+        """Keeps the process and its clock, as a real process goes on while its PLC restarts."""
+        draft = path.with_name(f"{path.name}.new")
+        draft.write_text(json.dumps({"start": self.start, "plant": self.plant.snapshot()}), encoding="utf-8")
+        draft.replace(path)
+
+    def resume(self, path: Path) -> None:
+        """Continues from what `save` wrote."""
+        try:
+            saved = json.loads(path.read_bytes())
+            self.plant.restore(saved["plant"])
+            self.start = float(saved["start"])
+        except (ValueError, LookupError, TypeError):
+            raise PlantFileError(
+                f"{path}: holds no state of this plant. Name another file, or delete it."
+            ) from None
