@@ -166,7 +166,7 @@ async def _serve(options: argparse.Namespace, record: Callable[[dict[str, Any]],
             plc.resume(options.state)
         plc.save(options.state)
 
-    # The standard address space is a great many small objects that all stay. Collecting meanwhile only costs time.
+    # The standard address space is a great many objects that all stay, so collecting only slows the start.
     gc.disable()
     from plant_sim.security import Security
     from plant_sim.server import PlantServer

@@ -1,6 +1,6 @@
 """The formulas of a plant file: arithmetic on named numbers, and nothing else.
 
-The text is parsed, and a new tree is built from the few kinds of node that are allowed. Only that tree is compiled.
+The text is parsed, and only a new tree, built from the few kinds of node that are allowed, is compiled.
 """
 
 import ast
@@ -47,7 +47,9 @@ _RANDOM_FUNCTIONS: dict[str, tuple[Callable[..., float], range | tuple[int]]] = 
     "choice": (lambda dice, *options: dice.choice(options), _MANY),
 }
 _CALLABLE = _FUNCTIONS | _RANDOM_FUNCTIONS
-_GLOBALS = {"__builtins__": {}} | {name: function for name, (function, _) in _CALLABLE.items()}
+_GLOBALS: dict[str, object] = {"__builtins__": {}} | {
+    name: function for name, (function, _) in _CALLABLE.items()
+}
 
 
 class Expression:

@@ -16,7 +16,7 @@ from plant_sim.process import INSTANT, Drive, Process, probe_of
 from plant_sim.recording import read_columns
 from plant_sim.settings import Event, Lab, PlantFile
 
-# Something that people, not sensors, would tell the service: a lab result, an addition or an operator's command.
+# What people, not sensors, would tell the service: a lab result, an addition or an operator's command.
 # It is plain JSON data with a "kind" and a "time_h".
 Notice = dict[str, Any]
 
@@ -58,7 +58,7 @@ class Plant:
         self.duration = file.plant.duration or (recorded if columns else None)
         """Hours until the plant stops, or None if it runs for ever."""
         self._memory = _Memory()
-        self._true_names = [name for name in file.initial_values()]
+        self._true_names = list(file.initial_values())
         try:
             self._process = Process(file, self._dice("start"))
             self._run_until(0.0)
@@ -124,7 +124,7 @@ class Plant:
             self._memory.faults[node] = fault
 
     def set(self, name: str, value: float) -> None:
-        """Changes a parameter, species or state. Raises ValueError, and changes nothing, if that cannot be."""
+        """Changes a parameter, species or state. Or raises ValueError and changes nothing."""
         if name not in settable(self.file):
             raise ValueError(
                 f"{name} is no parameter, species or state. {suggestion(name, settable(self.file))}"
@@ -180,7 +180,7 @@ class Plant:
             ) from None
 
     def _dice(self, purpose: str) -> random.Random:
-        """Randomness that depends only on the seed and the purpose, so one more sensor changes no other's noise."""
+        """Depends only on the seed and the purpose, so one more sensor changes no other's noise."""
         return random.Random(f"{self.file.plant.seed} {purpose}")
 
     def _drive_pumps(self, setpoints: Mapping[str, float]) -> None:

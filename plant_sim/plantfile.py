@@ -126,7 +126,8 @@ def _describe(error: ErrorDetails) -> str:
 def _unknown_names(item: object, key: str, names: set[str]) -> Iterator[str]:
     if isinstance(item, Expression):
         for name in sorted(item.names - names):
-            yield f'{key.lstrip(".")}: "{item.source}" uses {name}, which is not defined. {suggestion(name, names)}'
+            cause = f'"{item.source}" uses {name}, which is not defined.'
+            yield f"{key.lstrip('.')}: {cause} {suggestion(name, names)}"
     elif isinstance(item, BaseModel | dict):
         for field, value in dict(item).items():
             yield from _unknown_names(value, f"{key}.{field}", names)
@@ -160,7 +161,8 @@ def _contradictions(file: PlantFile) -> Iterator[str]:
     try:
         in_order(file.initial_values())
     except CycleError as error:
-        yield f"{' -> '.join(error.args[1])}: these are defined by one another. Make one of them a number or a state."
+        circle = " -> ".join(error.args[1])
+        yield f"{circle}: these are defined by one another. Make one of them a number or a state."
     yield from _event_faults(file)
 
 

@@ -103,9 +103,9 @@ class Plc:
     async def _wait_for_client(self) -> None:
         """Holds the clock until the client has dealt with this step, so that its speed changes no result.
 
-        A client that takes control writes its first setpoint up to a second before its first heartbeat, in which
-        a fast plant would run hours on its local value. So the clock waits for that heartbeat too, but only once:
-        a client that never sends one does not slow the plant for long.
+        A client that takes control writes its first setpoint up to a second before its first heartbeat,
+        in which a fast plant would run hours on its local value. So the clock waits for that heartbeat
+        too, but only once: a client that never sends one does not slow the plant for long.
         """
         if self._ack_timeout:
             await self._wait_until(lambda: self._acknowledged, time.monotonic() + self._ack_timeout)

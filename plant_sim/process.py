@@ -37,7 +37,8 @@ def probe_of(sensor: str) -> str:
 class Process:
     """Integrates, with time in hours and for each species c,
 
-        c' = Σ yield·rate + D·(feed − c) + transfer,      D = dilution, or inflow/V with V' = inflow − outflow,
+        c' = Σ yield·rate + D·(feed − c) + transfer
+        D = dilution,  or inflow/V with V' = inflow − outflow
 
     together with the file's other states and the first-order lags of pumps and probes. LSODA does the steps,
     because dissolved oxygen and a starved substrate make the equations stiff.
@@ -167,7 +168,7 @@ class Process:
                 (self.drives[name].position_after(time - start, pump) - values[name]) / pump.lag
                 for name, pump in self._lagging.items()
             ),
-            # A probe without lag averages: from zero at the start of a step, it sums to the mean over that step.
+            # A probe without lag averages: from zero at the start of a step, it sums to that step's mean.
             *(
                 (formula(values) - values[key]) / lag if lag else formula(values) / file.plant.step
                 for key, (formula, lag) in self._probes.items()

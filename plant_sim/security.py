@@ -9,7 +9,6 @@ from typing import Any
 from asyncua import Server, ua
 from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.user_managers import UserManager
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
@@ -18,8 +17,8 @@ APPLICATION_URI = "urn:dilutio:plant:server"
 
 
 @dataclass(frozen=True)
-class Security(UserManager):
-    """With `certificates`, a folder, only Basic256Sha256 SignAndEncrypt is served. With `user`, nobody else."""
+class Security:
+    """Who may connect: with a folder of `certificates` only encrypted clients, with `user` nobody else."""
 
     certificates: Path | None = None
     user: str | None = None

@@ -34,7 +34,7 @@ _DECOY_VALUE = 7.0
 
 
 class PlantServer:
-    """Shows a PLC's values as nodes, hands it what clients write, and offers the fault switches as methods."""
+    """Shows a PLC's values as nodes, hands it what clients write, and offers fault switches as methods."""
 
     def __init__(self, plc: Plc, security: Security) -> None:
         self._plc = plc
@@ -76,7 +76,7 @@ class PlantServer:
             if reading != self._shown.get(name):
                 self._shown[name] = reading
                 variant = ua.Variant() if reading.value is None else self._variant(name, reading.value)
-                status = ua.StatusCode(ua.UInt32(_STATUS_CODES[reading.status]))
+                status = ua.StatusCode(_STATUS_CODES[reading.status])
                 value = ua.DataValue(variant, status, SourceTimestamp=now, ServerTimestamp=now)
                 await self._server.write_attribute_value(ua.NodeId(name, self._namespace), value)
 
@@ -105,7 +105,7 @@ class PlantServer:
                 return await store(params, user)
             return [await self._write(item, lambda batch: store(batch, user)) for item in params.NodesToWrite]
 
-        service.write = write  # type: ignore[method-assign, assignment]
+        service.write = write
 
     async def _write(
         self, item: ua.WriteValue, store: Callable[[ua.WriteParameters], Awaitable[list[ua.StatusCode]]]
@@ -113,14 +113,14 @@ class PlantServer:
         name = str(item.NodeId.Identifier)
         ours = item.NodeId.NamespaceIndex == self._namespace
         fault = self._plc.plant.faults.get(name) if ours else None
-        value = item.Value.Value.Value if item.Value.Value else None
+        value: Any = item.Value.Value.Value if item.Value.Value else None
         is_number = isinstance(value, int | float)
         if fault == "refused":
-            status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadUserAccessDenied))
+            status = ua.StatusCode(ua.StatusCodes.BadUserAccessDenied)
         elif fault == "ignored":
             status = ua.StatusCode()
         elif not is_number:
-            status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadTypeMismatch))
+            status = ua.StatusCode(ua.StatusCodes.BadTypeMismatch)
         else:
             (status,) = await store(ua.WriteParameters([item]))
             if ours and status.is_good():
@@ -172,7 +172,7 @@ class PlantServer:
                 action(*(argument.Value for argument in arguments))
             except ValueError as error:
                 self._plc.record({"kind": "refused call", "reason": str(error)})
-                return ua.StatusCode(ua.UInt32(ua.StatusCodes.BadInvalidArgument))
+                return ua.StatusCode(ua.StatusCodes.BadInvalidArgument)
             await self.publish()
             return [ua.Variant(json.dumps(self._state()))]
 

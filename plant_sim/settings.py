@@ -105,22 +105,22 @@ class General(Section):
     """`[plant]`: name, seed and clock."""
 
     name: str = "plant"
-    seed: int = Field(0, strict=True)
+    seed: int = Field(default=0, strict=True)
     step: Interval = hours("6 min")
     duration: Interval | None = None
-    speed: Number = Field(3600.0, gt=0)
+    speed: Number = Field(default=3600.0, gt=0)
 
 
 class Plc(Section):
     """`[plc]`: how the server treats its client. These durations are wall time."""
 
-    namespace: str = Field("urn:dilutio:plant", min_length=1)
+    namespace: str = Field(default="urn:dilutio:plant", min_length=1)
     watchdog: Hours = hours("5 s")
     ack_timeout: Hours = hours("1 s")
 
 
 class Vessel(Section):
-    """`[vessel]`: a chemostat has a dilution rate; a fed-batch has a volume and flows; a batch needs neither."""
+    """`[vessel]`: a chemostat has a dilution rate, a fed-batch a volume and flows, a batch neither."""
 
     dilution: Formula | None = None
     volume: Draw | None = None
@@ -159,7 +159,7 @@ class State(Section):
 
 
 class Node(Section):
-    """What an OPC UA node says about itself. Alone, under `[spare.NAME]`, it is a node for a client to write."""
+    """What an OPC UA node says about itself. Alone, as `[spare.NAME]`, it is there for a client to write."""
 
     type: NodeType = "Double"
     unit: str = ""

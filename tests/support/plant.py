@@ -36,7 +36,7 @@ def node_id(name):
 
 
 class PlantProcess:
-    """`file` is a plant file; other keywords are flags of dilutio-plant: `speed=1`, `ack_timeout="60 s"`, `set=[...]`.
+    """`file` is a plant file. Other keywords are flags of dilutio-plant: `speed=1`, `set=["plant.seed=2"]`.
 
     `secure=True` requires Basic256Sha256, with `certificate` to pin; `user` and `password` require a sign-in.
     """
@@ -137,7 +137,7 @@ class PlantProcess:
         return [json.loads(line) for line in lines if line.startswith(f'{{"kind": "{kind}"')]
 
     def writes(self, node=None):
-        """Every write received, accepted or not: node, value, status, timestamped, permissive, clock and wall.
+        """Every write, accepted or not: node, value, status, timestamped, permissive, clock and wall.
 
         A write outside the plant's namespace has a whole node id, such as "ns=2;s=Heartbeat", for its node.
         """
@@ -188,7 +188,7 @@ class PlantProcess:
         return json.loads(answer)
 
     def session(self, work):
-        """The result of `await work(node)` in a session of its own, where `node(name)` gives a node of the plant."""
+        """The result of `await work(node)` in a new session, where `node(name)` gives a node of the plant."""
 
         async def run():
             client = Client(self.endpoint, timeout=DEADLINE, watchdog_intervall=DEADLINE)
