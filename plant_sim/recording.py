@@ -88,6 +88,8 @@ def _read_file(path: Path, wanted: set[str]) -> tuple[list[str], dict[str, Colum
             if (value := _number(cells, name, place, separator)) is not None:
                 column.times.append(time)
                 column.values.append(value)
+    if latest == -math.inf:
+        raise PlantFileError(f"{path}: has column names but no rows.")
     return header, columns
 
 
