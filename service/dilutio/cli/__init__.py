@@ -1,0 +1,1 @@
+"""Thin commands: each parses its arguments, calls one function and prints the result."""

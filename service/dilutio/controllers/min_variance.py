@@ -1,0 +1,137 @@
+"""Adaptive control of the substrate concentration: the default law."""
+
+import math
+from functools import cached_property
+from typing import Annotated, NamedTuple
+
+from dilutio.core.block import Input, Inputs, Needs, Output, Outputs, State, Trouble
+from dilutio.core.controller import Controller
+from dilutio.core.numerics import clip
+from dilutio.core.settings import Duration, Field, Positive, duration
+from dilutio.core.units import PER_HOUR
+
+UNREACHABLE = Trouble(
+    "unreachable",
+    "The feed is hardly richer than the broth or the setpoint, so feeding cannot reach it and has stopped.",
+    "Check the feed concentration, or lower the setpoint.",
+    "high",
+)
+_GAS_DROPOUT = Trouble(
+    "gas_dropout",
+    "There is substrate but next to no gas, so the controller goes on with the last gas rate.",
+    "Check the gas meter and the culture.",
+)
+#: The feed must exceed the substrate by this part of itself.
+LEAST_HEADROOM = 0.05
+
+
+class Digester(Controller[State]):
+    """The inputs of the laws of Dochain & Bastin (1984), for S' = k·Y + D(V − S)."""
+
+    substrate: Input = Field(
+        description="The substrate concentration S: measured, estimated, or a bound on it."
+    )
+    gas: Annotated[Input, Needs(PER_HOUR)] = Field(
+        description="Gas production Y per volume of broth, per hour."
+    )
+    feed_concentration: Annotated[Input, Needs("=substrate")] = Field(description="Substrate V in the feed.")
+
+
+class Filtered(NamedTuple):
+    substrate: float
+    #: k: the change in substrate for each unit of gas, so negative.
+    coefficient: float
+    smooth_gas: float
+    #: The gas rate and the feed concentration at the last step.
+    gas: float
+    feed: float
+
+
+class FilteredLaw(Digester[State]):
+    """The one-step prediction of Dochain & Bastin (1984), with an observer in place of the raw reading.
+
+        Ŝ, k̂  follow S' = k̂·Y + D(V − S), corrected with a double pole at exp(−dt/τo)
+        D = ((1 − exp(−T/τc))/T · (S* − Ŝ) − k̂·Yf) / (V − Ŝ)
+
+    Yf is Y smoothed over τy. It needs no kinetics, and cannot wind up, as Ŝ is predicted from the applied
+    D. It holds while gas is proportional to the substrate used. An unmeasured change in V is its weak side.
+    """
+
+    nominal_gas: Positive = Field(
+        description="A usual gas rate, per hour. Under 5% of it, the meter is doubted."
+    )
+    nominal_substrate_per_gas: Positive = Field(
+        description="Substrate used for each unit of gas. The estimate stays within a factor of 4 of it."
+    )
+    response_time: Duration | None = Field(
+        default=None, description="τc, of the closed loop. Default: the larger of 18 min and three periods."
+    )
+    observer_time: Duration | None = Field(
+        default=None, description="τo; longer is calmer. Default: the larger of 30 min and five periods."
+    )
+    gas_filter_time: Duration = Field(
+        default=duration("12 min"), description="τy, over which gas is smoothed."
+    )
+
+    @cached_property
+    def _tuning(self) -> tuple[float, float, float]:
+        """The loop's gain in 1/h, τo, and the least gas rate that is believed."""
+        period = self.context.period
+        gain = -math.expm1(-period / (self.response_time or max(0.3, 3 * period))) / period
+        return gain, self.observer_time or max(0.5, 5 * period), 0.05 * self.nominal_gas
+
+    def outputs(self) -> dict[str, Output]:
+        return {
+            "substrate": Output("<substrate>", "Substrate, filtered"),
+            "substrate_per_gas": Output("", "Substrate used for each unit of gas"),
+        }
+
+    def _bounded(self, coefficient: float) -> float:
+        return clip(coefficient, -4 * self.nominal_substrate_per_gas, -self.nominal_substrate_per_gas / 4)
+
+    def _settled(self, inputs: Inputs) -> Filtered:
+        """The state in which the applied dilution holds the substrate where it is."""
+        substrate, gas, feed = inputs["substrate"], inputs["gas"], inputs["feed_concentration"]
+        coefficient = -inputs["applied"] * (feed - substrate) / max(gas, self._tuning[2])
+        return Filtered(substrate, self._bounded(coefficient), gas, gas, feed)
+
+    def _regulate(
+        self, state: Filtered, dt: float, inputs: Inputs, setpoint: float
+    ) -> tuple[Filtered, Outputs]:
+        gain, observer_time, least_gas = self._tuning
+        substrate, coefficient, smooth_gas, last_gas, last_feed = state
+        gas, feed, applied = inputs["gas"], inputs["feed_concentration"], max(inputs["applied"], 0.0)
+        troubles: tuple[Trouble, ...] = ()
+        if gas < least_gas and inputs["substrate"] > 0.25 * setpoint:
+            gas, troubles = smooth_gas, (_GAS_DROPOUT,)
+        change = coefficient * (gas + last_gas) / 2 + applied * (last_feed - substrate)
+        substrate += dt * change / (1 + dt * applied / 2)
+        smooth_gas += -math.expm1(-dt / self.gas_filter_time) * (gas - smooth_gas)
+        if dt > 0 and "substrate" not in inputs.held:
+            pole, error = math.exp(-dt / observer_time), inputs["substrate"] - substrate
+            substrate += (1 - pole * pole) * error
+            sensitivity = smooth_gas / (smooth_gas * smooth_gas + least_gas * least_gas)
+            coefficient = self._bounded(coefficient + (1 - pole) ** 2 / dt * error * sensitivity)
+        if feed - max(setpoint, substrate) <= LEAST_HEADROOM * abs(feed):
+            output, troubles = 0.0, (*troubles, UNREACHABLE)
+        else:
+            output = (gain * (setpoint - substrate) - coefficient * smooth_gas) / (feed - substrate)
+        values: dict[str, float | None] = {
+            "output": output,
+            "substrate": substrate,
+            "substrate_per_gas": -coefficient,
+        }
+        return Filtered(substrate, coefficient, smooth_gas, gas, feed), Outputs(values, troubles)
+
+
+class MinVariance(FilteredLaw[Filtered]):
+    """Holds the substrate at its setpoint, with gas flow in place of a kinetic model."""
+
+    def holds(self) -> str:
+        return "substrate"
+
+    def start(self, inputs: Inputs) -> Filtered:
+        return self._settled(inputs)
+
+    def step(self, state: Filtered, dt: float, inputs: Inputs) -> tuple[Filtered, Outputs]:
+        return self._regulate(state, dt, inputs, inputs["setpoint"])

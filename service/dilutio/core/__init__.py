@@ -1,0 +1,1 @@
+"""Signals and their quality, expressions, units, settings and the block protocol."""

@@ -1,0 +1,190 @@
+"""The block protocol: settings, and a pure step over an explicit state."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, NamedTuple, TypeVar, get_type_hints
+
+from pydantic.fields import FieldInfo
+
+from dilutio.core.expressions import Expression
+from dilutio.core.settings import Context, Formula, Settings
+
+State = TypeVar("State")
+Priority = Literal["low", "medium", "high"]
+
+
+class Needs(NamedTuple):
+    """What a block asks of an input, as in `Annotated[Input, Needs("1/h")]`.
+
+    `unit` is the unit that the engine converts the input to: a unit, `PER_HOUR`, or "=key" for that of
+    another input. Without a value for an input the block is not stepped, unless the input is `optional`.
+    """
+
+    unit: str = ""
+    optional: bool = False
+
+
+Input = Annotated[Formula, Needs()]
+
+
+class Wire(NamedTuple):
+    """An input: its formula, and what the block asks of it."""
+
+    formula: Expression
+    needs: Needs = Needs()
+
+
+class Output(NamedTuple):
+    """The description of an output.
+
+    `unit` may name inputs in angle brackets: "<gas>/h" is the unit of the input `gas`, per hour.
+    Outputs named `A_sd`, `A_low` and `A_high` are taken as the uncertainty of the output `A`.
+    """
+
+    unit: str
+    description: str
+    #: The lab value, tag or species that this estimates. By default the one of the same name, if any.
+    estimates: str | None = None
+
+
+class Sample(NamedTuple):
+    """Lab values by name, drawn at `time` (hours).
+
+    A value for a time and name that came before corrects it; None takes it back.
+    """
+
+    time: float
+    values: dict[str, float | None]
+
+
+class Addition(NamedTuple):
+    """A bolus of `volume` litres, or a withdrawal if that is negative, made at `time` (hours)."""
+
+    time: float
+    volume: float
+    concentrations: dict[str, float]
+    #: The part of the broth that the bolus makes up after mixing. A withdrawal has 0.
+    share: float
+
+    def mix(self, name: str, concentration: float) -> float:
+        """The concentration of `name` after this addition, from that before it."""
+        return concentration + self.share * (self.concentrations.get(name, 0.0) - concentration)
+
+
+class Inputs(dict[str, Any]):
+    """A step's input values by key: floats, or None for an optional input without a value."""
+
+    __slots__ = ("additions", "held", "samples", "time")
+
+    #: Hours, on the same clock as the times of samples and additions.
+    time: float
+    #: The keys whose value repeats a reading that the block has seen before.
+    held: Collection[str]
+    #: What arrived since the block's last step, in order of arrival. None of it lies after `time`.
+    samples: tuple[Sample, ...]
+    additions: tuple[Addition, ...]
+
+    def new(self, key: str) -> float | None:
+        """The input's value if it is a new reading, else None: a filter counts a reading only once."""
+        return None if key in self.held else self.get(key)
+
+
+class Trouble(NamedTuple):
+    """Something that the operator should know of. It is an alarm for as long as a block reports it."""
+
+    name: str
+    cause: str
+    remedy: str
+    priority: Priority = "medium"
+
+
+class Outputs(NamedTuple):
+    """A step's results."""
+
+    #: A float or None for every output that the block declares.
+    values: dict[str, float | None]
+    troubles: tuple[Trouble, ...] = ()
+    #: The outputs whose value is doubtful in this step.
+    uncertain: tuple[str, ...] = ()
+    #: Things that happened once, for the audit trail.
+    notes: tuple[str, ...] = ()
+
+
+class Block(Settings, Generic[State]):
+    """A method with its settings, as one table of the reactor file gives them.
+
+    The engine calls `start` once a run, as soon as the inputs have values, and then `step` with dt = 0.
+    From then on it calls `step` in each cycle in which they have values, with the hours since the last
+    call. After an outage that is long, so a step must be stable for any dt.
+
+    A state is a NamedTuple of finite floats, ints, strings, None, tuples, dicts, other NamedTuples and
+    `dilutio.core.arrays.Array`s. `start` names it as its return type, from which checkpoints are read.
+    `step` must not change the state that it is given. What follows from the settings alone belongs in a
+    `functools.cached_property`.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def context(self) -> Context:
+            """What the block may know of the rest of its file."""
+
+    def model_post_init(self, context: Any) -> None:
+        self.__dict__["context"] = context if isinstance(context, Context) else Context()
+
+    def check(self) -> None:
+        """Raise `InputError.at(key, why)` if the settings do not fit each other or the context."""
+
+    def inputs(self) -> dict[str, Wire]:
+        """The inputs by key. By default every `Input` among the settings, nested ones as `table.key`."""
+        return wires_of(self)
+
+    @abstractmethod
+    def outputs(self) -> dict[str, Output]:
+        """The outputs by name. Each becomes the signal `<block>.<name>`."""
+
+    @abstractmethod
+    def start(self, inputs: Inputs) -> State:
+        """The state at the beginning of a run."""
+
+    @abstractmethod
+    def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
+        """Advance by the `dt` hours that end at `inputs.time`. Flows are taken to have acted over them."""
+
+    def state_type(self) -> Any:
+        """The type that a checkpoint's state is read into."""
+        return get_type_hints(type(self).start, include_extras=True)["return"]
+
+
+class Estimator(Block[State]):
+    """A block under `[estimators.NAME]`."""
+
+
+def wires_of(settings: Settings) -> dict[str, Wire]:
+    """The settings of type `Input`, by key. A plain `Formula` is no input: it may use names of its own."""
+    return dict(_wires(settings, "", None))
+
+
+def needs_of(field: FieldInfo) -> Needs | None:
+    """What a setting asks of its formula, if it is an input."""
+    asked = [*_needs_in(field.annotation), *(item for item in field.metadata if isinstance(item, Needs))]
+    return asked[-1] if asked else None
+
+
+def _wires(value: object, key: str, needs: Needs | None) -> Iterator[tuple[str, Wire]]:
+    prefix = f"{key}." if key else ""
+    if isinstance(value, Expression) and needs is not None:
+        yield key, Wire(value, needs)
+    elif isinstance(value, Settings):
+        for name, field in type(value).model_fields.items():
+            yield from _wires(getattr(value, name), prefix + name, needs_of(field))
+    elif isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _wires(item, prefix + name, needs)
+
+
+def _needs_in(annotation: object) -> Iterator[Needs]:
+    """The `Needs` inside a type such as `dict[str, Annotated[Input, Needs("L/h")]] | None`."""
+    for argument in getattr(annotation, "__args__", ()):
+        yield from _needs_in(argument)
+    yield from (item for item in getattr(annotation, "__metadata__", ()) if isinstance(item, Needs))

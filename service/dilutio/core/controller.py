@@ -1,0 +1,49 @@
+"""The protocol of a control law."""
+
+from abc import abstractmethod
+from typing import Literal
+
+from dilutio.core.block import Block, Input, Inputs, State
+from dilutio.core.settings import Field, Range, Wait
+
+#: What a law computes: a dilution rate in 1/h, a flow in L/h, or the actuator's value in its own unit.
+Drive = Literal["dilution", "flow", "actuator"]
+
+
+class Controller(Block[State]):
+    """The block under `[controller]`. It is stepped in every mode, so the operator sees what it would do.
+
+    Beside its own inputs it is given these, all but the last two in the quantity that it `drives`:
+
+    - `applied`: what really acted over the step just ended. Build on it, never on the last output.
+    - `low`, `high`: the actuator's limits.
+    - `setpoint`: the working setpoint, in the unit of the input that it `holds`.
+    - `engaged`: whether its last output was written to the plant.
+
+    Its step must give the value `output`, which `outputs` does not list.
+    """
+
+    setpoint: Input = Field(
+        description="The setpoint at first start. A formula of signals follows them; operators cannot change it."
+    )
+    setpoint_range: Range | None = Field(
+        default=None,
+        description="What an operator may set. Default: the range of the controlled tag, or from 0.",
+    )
+    ramp: Wait | None = Field(
+        default=None,
+        description="After a change to auto, the working setpoint takes this long from the measurement to the "
+        "setpoint. Default: the larger of 30 min and five periods.",
+    )
+
+    def drives(self) -> Drive:
+        """The quantity of `output`."""
+        return "dilution"
+
+    @abstractmethod
+    def holds(self) -> str:
+        """The key of the input that the law holds at the setpoint."""
+
+    def engage(self, state: State, inputs: Inputs) -> State:
+        """The state from which the law takes over without a bump. The setpoint is then the measurement."""
+        return self.start(inputs)

@@ -1,0 +1,67 @@
+"""From the bytes of a reactor file, as editors save it, to TOML tables."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dilutio.core.errors import InputError, quoted
+
+MAX_BYTES = 1_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SLIPS = (
+    (r"[“”„‘’]", 'Use straight quotes (").'),
+    (r"[\u00a0\u200b\u202f\ufeff]", "The line holds an invisible character. Type it again."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"=\s*-?\.\d|=\s*-?\d+\.(?!\d)", "A decimal point needs a digit on both sides."),
+    (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
+    (r"=\s*\"[^\"]*\\", "Put text with backslashes in single quotes."),
+    (r"=\s*[^\"'\[{\s][^\"'#]*[A-Za-z%]", "Text and durations go in quotes."),
+)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or Windows' Western code page, with any line ending."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError.at(path, f"cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError.at(path, f"is over {MAX_BYTES:,} bytes, too large for a reactor file.")
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    for encoding in marked or ("utf-8-sig", "cp1252"):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    raise InputError.at(path, "is not text. Save it as UTF-8.")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """The tables of a text, or an `InputError` that shows the faulty line."""
+    if len(text) > MAX_BYTES:
+        raise InputError(f"is over {MAX_BYTES:,} characters, too large for a reactor file.")
+    try:
+        return tomllib.loads(text.removeprefix("\ufeff"))
+    except RecursionError:
+        raise InputError("is nested too deeply.") from None
+    except ValueError as error:
+        if not (found := re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))):
+            raise InputError(f"is not valid TOML: {error}.") from None
+        line = text.split("\n")[int(found[2]) - 1].strip()[:500]
+        if re.match(r"(?i)[\w.\"]*(password|secret|token|url)", line):
+            line = line.partition("=")[0] + "= ..."
+        hint = next((f" {hint}" for slip, hint in _SLIPS if re.search(slip, line)), "")
+        raise InputError.at(
+            f"line {found[2]}", f"{quoted(line)} is not valid TOML: {found[1]}.{hint}"
+        ) from None

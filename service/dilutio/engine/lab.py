@@ -1,0 +1,164 @@
+"""Lab samples and additions, from the moment they are entered until the blocks have them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from dilutio.core.block import Addition, Sample
+from dilutio.core.errors import InputError, WrongModeError, did_you_mean, quoted
+from dilutio.core.signals import TIME_TOLERANCE, Quality
+from dilutio.engine.cycle import Event, Frame
+from dilutio.engine.plan import Plan
+
+#: A sample drawn more than this many hours ago is recorded, but reaches no block.
+HORIZON = 24.0
+#: Samples drawn within half a second of each other are one sample, so that a correction finds its original.
+_SAME_SAMPLE = 0.5 / 3600
+MAX_ENTRIES = 10_000
+
+
+@dataclass(slots=True)
+class LabState:
+    #: Entered, and waiting for the first cycle at or after their time.
+    samples_due: list[Sample] = field(default_factory=list)
+    additions_due: list[Addition] = field(default_factory=list)
+    #: The samples that can still be corrected, with their corrections.
+    recent: list[Sample] = field(default_factory=list)
+    #: For each lab value: when its newest sample was drawn, its value, and when that became known.
+    newest: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    volume: float | None = None
+
+
+def finite(value: object, what: str) -> float:
+    """A caller's number as a float."""
+    if isinstance(value, bool | str) or not hasattr(value, "__float__") or not abs(value) < 1e308:  # type: ignore[arg-type]
+        raise InputError(f"{what} must be a finite number, not {quoted(value)}.")
+    return float(value)
+
+
+class Lab:
+    """The lab's side of a run."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._max_ages = [(name, value.max_age + TIME_TOLERANCE) for name, value in plan.file.lab.items()]
+        self.state = LabState()
+
+    def add_sample(self, time: float, values: Mapping[str, float | None], earliest: float) -> Event:
+        """Queue a sample for the blocks, unless it was drawn before `earliest`."""
+        time, state = finite(time, "The time of a sample"), self.state
+        if not values:
+            raise InputError("A sample needs at least one value.")
+        checked = {name: self._checked(name, value) for name, value in values.items()}
+        _check_room(state.samples_due)
+        earlier = [s for s in (*state.recent, *state.samples_due) if abs(s.time - time) < _SAME_SAMPLE]
+        old = {name: value for sample in earlier for name, value in sample.values.items() if name in checked}
+        time = earlier[0].time if earlier else time
+        if used := time >= earliest - TIME_TOLERANCE:
+            state.samples_due.append(Sample(time, checked))
+        listed = ", ".join(
+            f"{name} {'taken back' if v is None else f'= {v:g}'}" for name, v in checked.items()
+        )
+        unused = "" if used else f" It is unused, as it was drawn over {HORIZON:g} h ago or before this run."
+        message = f"Lab sample{' corrected' if old else ''}: {listed}.{unused}"
+        return Event(
+            "lab_sample", message, {"time_h": time, "old": old or None, "new": checked, "used": used}
+        )
+
+    def _checked(self, name: str, value: float | None) -> float | None:
+        declared = self._plan.file.lab
+        if name not in declared:
+            raise InputError(f"{quoted(name)} is none of the lab values.{did_you_mean(str(name), declared)}")
+        if value is None:
+            return None
+        value = finite(value, name)
+        low, high = declared[name].range or (-math.inf, math.inf)
+        if not low <= value <= high:
+            raise InputError(f"{name} = {value:g} is outside its range, [{low:g}, {high:g}].")
+        return value
+
+    def add_addition(self, time: float, volume: float, concentrations: Mapping[str, float]) -> Event:
+        """Queue a bolus or a withdrawal."""
+        time, volume = finite(time, "The time of an addition"), finite(volume, "The volume")
+        state, solutes = self.state, self._plan.solutes
+        held = {
+            name: finite(value, f"The concentration of {quoted(name)}")
+            for name, value in concentrations.items()
+        }
+        for name, value in held.items():
+            if name not in solutes:
+                raise InputError(
+                    f"{quoted(name)} is no species or lab value.{did_you_mean(str(name), solutes)}"
+                )
+            if value < 0:
+                raise InputError(f"The concentration of {name} cannot be negative.")
+        if volume == 0 or (volume < 0 and held):
+            raise InputError("Give a positive volume for a bolus, or a negative one without concentrations.")
+        if self._plan.volume is None:
+            raise WrongModeError(
+                "An addition needs the reactor's volume. Give [reactor] or [model] a volume."
+            )
+        if state.volume is not None:
+            left = state.volume + sum(addition.volume for addition in state.additions_due)
+            if left + volume <= 0:
+                raise InputError(f"{-volume:g} L cannot be taken from {left:g} L. Volumes are in litres.")
+        _check_room(state.additions_due)
+        state.additions_due.append(Addition(time, volume, held, 0.0))
+        message = f"{'Bolus' if volume > 0 else 'Withdrawal'} of {abs(volume):g} L."
+        return Event("addition", message, {"time_h": time, "volume": volume, "concentrations": held})
+
+    def run(self, frame: Frame) -> None:
+        """Hand over what is due, and set the lab signals."""
+        state, time = self.state, frame.time
+        if state.samples_due:
+            self._deliver_samples(frame)
+        if state.additions_due and state.volume:
+            self._deliver_additions(frame, state.volume)
+        for name, max_age in self._max_ages:
+            if (newest := state.newest.get(name)) and time - newest[0] <= max_age:
+                frame.values[name] = newest[1]
+                if newest[2] < time:
+                    frame.read_at[name] = newest[2]
+            else:
+                frame.doubts[name] = Quality.MISSING
+
+    def note_volume(self, frame: Frame) -> None:
+        """Remember the volume at the end of a cycle, into which the next additions are mixed."""
+        if self._plan.volume and (volume := self._plan.volume(frame.values)) is not None and volume > 0:
+            self.state.volume = volume
+
+    def _deliver_samples(self, frame: Frame) -> None:
+        state, now = self.state, frame.time + TIME_TOLERANCE
+        frame.samples = tuple(sample for sample in state.samples_due if sample.time <= now)
+        if not frame.samples:
+            return
+        state.samples_due = [sample for sample in state.samples_due if sample.time > now]
+        merged: dict[float, dict[str, float | None]] = {}
+        for time, values in (*state.recent, *frame.samples):
+            merged[time] = merged.get(time, {}) | values
+        for name in {name for sample in frame.samples for name in sample.values}:
+            drawn = [
+                (time, value) for time, values in merged.items() if (value := values.get(name)) is not None
+            ]
+            if not drawn:
+                state.newest.pop(name, None)
+            elif max(drawn) != state.newest.get(name, ())[:2]:
+                state.newest[name] = (*max(drawn), frame.time)
+        state.newest = dict(sorted(state.newest.items()))
+        state.recent = [Sample(*entry) for entry in merged.items() if entry[0] >= now - HORIZON][
+            -MAX_ENTRIES:
+        ]
+
+    def _deliver_additions(self, frame: Frame, volume: float) -> None:
+        state, now = self.state, frame.time + TIME_TOLERANCE
+        for addition in sorted((a for a in state.additions_due if a.time <= now), key=lambda a: a.time):
+            volume = max(volume + addition.volume, 0.0)
+            frame.additions += (
+                addition._replace(share=addition.volume / volume if addition.volume > 0 else 0.0),
+            )
+        state.additions_due = [addition for addition in state.additions_due if addition.time > now]
+
+
+def _check_room(due: list[Sample] | list[Addition]) -> None:
+    if len(due) >= MAX_ENTRIES:
+        raise InputError(f"{MAX_ENTRIES} entries are already waiting for their cycle.")

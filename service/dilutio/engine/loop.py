@@ -1,0 +1,122 @@
+"""The control law in its loop: the setpoint and its ramp, the pump's units, and whether it can be trusted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from dilutio.core.block import Inputs
+from dilutio.core.controller import Controller
+from dilutio.core.errors import InputError, WrongModeError
+from dilutio.core.signals import Quality
+from dilutio.engine.cycle import Frame
+from dilutio.engine.nodes import BlockNode
+from dilutio.engine.plan import Plan, WiredActuator
+from dilutio.engine.wiring import BlockStep
+
+
+@dataclass(slots=True)
+class LoopState:
+    #: None while the setpoint follows a formula.
+    setpoint: float | None = None
+    #: The working setpoint starts `offset` away from the setpoint at `ramp_start`.
+    offset: float = 0.0
+    ramp_start: float = 0.0
+
+
+class Loop:
+    """Steps the law in every mode. `output` is None when it cannot be trusted, and `lack` then says why."""
+
+    def __init__(self, plan: Plan, step: BlockStep, law: Controller[Any], actuator: WiredActuator) -> None:
+        self.node = BlockNode(plan, step)
+        self.state = LoopState(None if law.setpoint.names else law.setpoint({}))
+        self.output: float | None = None
+        self.lack = ""
+        #: Whether all that the output rests on is of good quality.
+        self.good = False
+        self._law, self._drive, self._held = law, law.drives(), law.holds()
+        self._range = plan.setpoint_range
+        self._ramp = max(0.5, 5 * plan.period) if law.ramp is None else law.ramp
+        self._pump, self._limits = actuator.pump, actuator.settings.limits
+        self._volume = plan.volume if actuator.pump.needs_volume(self._drive) else None
+        self._rests_on = plan.control_inputs
+        self._tags = [name for name in plan.control_inputs if name in plan.file.tags]
+        self._watched = frozenset(plan.control_inputs) - plan.file.lab.keys()
+        self._inputs = Inputs()
+
+    def allows(self, setpoint: float | None) -> bool:
+        """Whether a setpoint that was saved is still in range."""
+        return setpoint is None or self._range[0] <= setpoint <= self._range[1]
+
+    def set_setpoint(self, value: float) -> None:
+        """Raises `InputError` if the operator may not."""
+        low, high = self._range
+        if self._law.setpoint.names:
+            raise WrongModeError(f'The setpoint follows "{self._law.setpoint.text}" and cannot be set.')
+        if not self.allows(value):
+            raise InputError(f"The setpoint {value:g} is outside its range, [{low:g}, {high:g}].")
+        self.state.setpoint, self.state.offset = value, 0.0
+
+    def run(self, frame: Frame, applied: float | None, engaged: bool) -> None:
+        """Step the law and set the controller's signals."""
+        values, state, pump, drive = frame.values, self.state, self._pump, self._drive
+        self.good = self._watched.isdisjoint(frame.doubts)
+        inputs = self.node.gather(frame)
+        volume = self._volume(values) if self._volume else 1.0
+        setpoint = state.setpoint
+        if setpoint is None and inputs is not None:
+            setpoint = min(max(inputs["setpoint"], self._range[0]), self._range[1])
+        working = setpoint
+        if state.offset and setpoint is not None:
+            left = 1 - (frame.time - state.ramp_start) / self._ramp if engaged and self._ramp else 0.0
+            working = setpoint + state.offset * max(left, 0.0)
+            state.offset = state.offset if left > 0 else 0.0
+        # An estimator may coast without a sensor, but a pump is not driven from that.
+        stale = not self.good and any(values[tag] is None for tag in self._tags)
+        self.output = None
+        if inputs is None or applied is None or volume is None or volume <= 0 or stale:
+            self.node.advance(frame, None)
+        else:
+            low, high = self._limits
+            inputs["applied"] = pump.to(drive, applied, volume)
+            inputs["low"], inputs["high"] = pump.to(drive, low, volume), pump.to(drive, high, volume)
+            inputs["setpoint"], inputs["engaged"] = working, engaged
+            self._inputs = inputs
+            if (outputs := self.node.advance(frame, inputs)) and (
+                asked := outputs.values.get("output")
+            ) is not None:
+                self.output = min(max(pump.setting(drive, float(asked), volume), low), high)
+        if self.output is None:
+            self.good, self.lack = False, self.node.failure or self._what_lacks(frame)
+        frame.put("controller.output", self.output)
+        frame.put("controller.setpoint", setpoint)
+        frame.put("controller.working_setpoint", working)
+        if not self.good and self.output is not None:
+            frame.doubts["controller.output"] = Quality.UNCERTAIN
+            self.lack = (
+                f"The quality of {', '.join(n for n in self._rests_on if n in frame.doubts)} is in doubt."
+            )
+
+    def _what_lacks(self, frame: Frame) -> str:
+        without = [name for name in self._rests_on if frame.values[name] is None]
+        if tags := [name for name in without if name in self._tags]:
+            return f"There is no good, recent reading of {', '.join(tags)}."
+        return (
+            f"{without[0]} has no value."
+            if without
+            else "The controller can compute no output from its inputs."
+        )
+
+    def engage(self, frame: Frame) -> bool:
+        """Take over from whatever acts now, after `run` gave an output. False if the law raises."""
+        inputs, values = self._inputs, frame.values
+        measured, setpoint = inputs[self._held], values["controller.setpoint"]
+        if measured is not None and setpoint is not None and math.isfinite(measured - setpoint):
+            self.state.offset, self.state.ramp_start = measured - setpoint, frame.time
+            values["controller.working_setpoint"] = inputs["setpoint"] = measured
+        try:
+            self.node.saved.state = self._law.engage(self.node.saved.state, inputs)
+        except Exception as error:
+            self.node.fail(frame, error)
+            self.lack = self.node.failure or ""
+            return False
+        return True

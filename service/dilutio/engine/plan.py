@@ -1,0 +1,225 @@
+"""A whole reactor file, checked and ready to run."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from dilutio.core.block import Block
+from dilutio.core.controller import Controller
+from dilutio.core.errors import Fault, InputError, did_you_mean
+from dilutio.core.expressions import Expression, signal
+from dilutio.core.settings import Settings
+from dilutio.core.signals import Signal
+from dilutio.engine.document import parse_toml
+from dilutio.engine.loader import Draft, load
+from dilutio.engine.pump import Pump
+from dilutio.engine.settings.actuator import Actuator
+from dilutio.engine.wiring import MAX_SIGNALS, BlockStep, Wiring
+from dilutio.model import Network, OnModel
+
+MAX_FAULTS_SHOWN = 100
+#: Keys of `Plan.fingerprints`. Checkpoints hold them, so they must not change.
+GUARDED, LAW = "the actuator or an interlock", "the controller"
+#: Settings that do not change what is written to the plant.
+_IMMATERIAL = {"description", "cause", "remedy", "column", "start_mode"}
+
+
+class WiredActuator(NamedTuple):
+    """The actuator, with its formulas in the units that the engine needs."""
+
+    settings: Actuator
+    pump: Pump
+    applied: Expression
+    growth_rate: Expression | None
+
+
+class Plan:
+    """The settings, signals and steps of a reactor file. Raises `InputError` with every fault that it has."""
+
+    def __init__(self, text: str, constants: Mapping[str, float], source: str) -> None:
+        self.text, self.source = text, source
+        try:
+            draft = load(parse_toml(text), constants)
+            self._assemble(draft)
+            faults = list(dict.fromkeys(draft.faults))
+        except InputError as error:
+            faults = list(error.faults)
+        if len(faults) > MAX_FAULTS_SHOWN:
+            faults[MAX_FAULTS_SHOWN:] = [Fault("", f"has {len(faults) - MAX_FAULTS_SHOWN} more faults.")]
+        if faults:
+            raise InputError(*(Fault(": ".join(filter(None, (source, f.place))), f.message) for f in faults))
+
+    def _assemble(self, draft: Draft) -> None:
+        self.file = draft.file
+        self.period = draft.context.period
+        self.network = draft.context.model if isinstance(draft.context.model, Network) else None
+        self.wiring = wiring = Wiring(draft)
+        self.signals = wiring.signals
+        self.volume = signal("model.volume") if "model.volume" in self.signals else None
+        self._volume_is_unknown = bool(draft.faults)
+        if (reactor := draft.sections.get("reactor")) and reactor.volume:
+            with draft.checking("reactor.volume"):
+                self.volume = wiring.convert(reactor.volume, "L")[0]
+        self.output: WiredActuator | None = None
+        self.setpoint_range = (0.0, math.inf)
+        if actuator := self.file.actuator:
+            with draft.checking("actuator"):
+                self.output = self._wire_actuator(draft, actuator)
+                self._check_guards(draft, self.output)
+            if actuator.start_mode == "auto" and "controller" not in draft.declared:
+                draft.faults.append(Fault("actuator.start_mode", 'cannot be "auto" without a [controller].'))
+        elif "actuator" not in draft.declared:
+            needing = ["controller"] * ("controller" in draft.declared) + ["interlocks"] * bool(
+                self.file.interlocks
+            )
+            draft.faults += [
+                Fault(key, "needs an [actuator], with its limits and applied value.") for key in needing
+            ]
+        if wiring.controller and self.file.controller:
+            self._wire_controller(draft, wiring.controller, self.file.controller)
+        for name, tag in self.file.tags.items():
+            if tag.max_age is not None and tag.max_age < self.period and reactor:
+                draft.faults.append(Fault(f"tags.{name}.max_age", "must be at least one period."))
+        if len(self.signals) > MAX_SIGNALS:
+            draft.faults.append(
+                Fault("", f"has {len(self.signals)} signals; a reactor may have {MAX_SIGNALS}.")
+            )
+
+    def _wire_actuator(self, draft: Draft, actuator: Actuator) -> WiredActuator:
+        applied, unit, growth_rate = actuator.applied, actuator.unit, None
+        with draft.checking("actuator.applied"):
+            applied, unit = self.wiring.convert(actuator.applied, actuator.unit)
+        if not unit and not actuator.calibration:
+            drive = self.file.controller.drives() if self.file.controller else "actuator"
+            unit = {"dilution": "1/h", "flow": "L/h", "actuator": ""}[drive]
+        if actuator.washout:
+            with draft.checking("actuator.washout.growth_rate"):
+                growth_rate = self.wiring.convert(actuator.washout.growth_rate, "1/h")[0]
+        pump = Pump(unit, actuator.calibration)
+        self.wiring.add(Signal("actuator.command", "actuator", unit, "The value written to the plant"))
+        if actuator.max_dose:
+            dose_unit = "L" if pump.native == "flow" else "1"
+            self.wiring.add(Signal("actuator.dose", "actuator", dose_unit, "Fed since the start of the run"))
+        return WiredActuator(actuator, pump, applied, growth_rate)
+
+    def _check_guards(self, draft: Draft, output: WiredActuator) -> None:
+        actuator, pump = output.settings, output.pump
+        low, high = actuator.limits
+        for name, interlock in self.file.interlocks.items():
+            if interlock.value is not None and not low <= interlock.value <= high:
+                message = f"{interlock.value:g} is outside the actuator's limits, [{low:g}, {high:g}]."
+                draft.faults.append(Fault(f"interlocks.{name}.value", message))
+        for key in ("max_dose", "max_volume", "washout"):
+            if getattr(actuator, key) is not None:
+                with draft.checking(f"actuator.{key}"):
+                    by_volume = pump.needs_volume("dilution")
+                    if key == "max_volume" or (key == "washout" and by_volume):
+                        self._require_volume()
+                    if key != "washout" and pump.to(pump.native, low, 1.0) > 0:
+                        raise InputError(
+                            f"cannot stop the feed, as the pump still runs at its low limit, {low:g}."
+                        )
+
+    def _require_volume(self) -> None:
+        if self.volume is None and not self._volume_is_unknown:
+            raise InputError("needs the volume. Give [reactor] a volume, or [model] one.")
+
+    def _wire_controller(self, draft: Draft, step: BlockStep, law: Controller[Any]) -> None:
+        unit = step.units[law.holds()]
+        pump = self.output.pump if self.output else None
+        for name, signal_unit, description in (
+            ("output", pump.unit if pump else "", "What the controller asks for"),
+            ("setpoint", unit, "Setpoint"),
+            ("working_setpoint", unit, "The setpoint on its ramp after a change to auto"),
+        ):
+            self.wiring.add(Signal(f"controller.{name}", "controller", signal_unit, description))
+        with draft.checking("controller"):
+            if pump and pump.needs_volume(law.drives()):
+                self._require_volume()
+        tag = self.file.tags.get(step.wires[law.holds()].formula.name or "")
+        low, high = self.setpoint_range = law.setpoint_range or (tag and tag.range) or self.setpoint_range
+        if not law.setpoint.names and not ((value := law.setpoint({})) is not None and low <= value <= high):
+            message = (
+                f"{law.setpoint.text} is outside [{low:g}, {high:g}]. Change it, or give a setpoint_range."
+            )
+            draft.faults.append(Fault("controller.setpoint", message))
+
+    @property
+    def max_gap(self) -> float:
+        """The longest stop, in hours, after which control resumes by itself."""
+        return self.file.reactor.max_gap or max(1 / 6, 10 * self.period)
+
+    def max_age(self, tag: str) -> float:
+        """For how many hours a tag's last good reading is held."""
+        return self.file.tags[tag].max_age or 3 * self.period
+
+    @cached_property
+    def controlled(self) -> str | None:
+        """The signal that the controller holds at its setpoint, if that is one signal."""
+        step, law = self.wiring.controller, self.file.controller
+        return step.wires[law.holds()].formula.name if step and law else None
+
+    @cached_property
+    def control_inputs(self) -> list[str]:
+        """Every signal that the controller's output rests on."""
+        step, law = self.wiring.controller, self.file.controller
+        if not (step and law and self.output):
+            return []
+        formulas = [self.output.applied, *(wire.formula for wire in step.wires.values())]
+        formulas += [self.volume] if self.volume and self.output.pump.needs_volume(law.drives()) else []
+        return self.wiring.upstream(name for formula in formulas for name in formula.needs)
+
+    @cached_property
+    def solutes(self) -> list[str]:
+        """The names that an addition's concentrations may have."""
+        estimated = (
+            s.estimates or s.name.partition(".")[2] for s in self.signals.values() if s.source == "estimate"
+        )
+        return list(
+            dict.fromkeys([*(self.network.species if self.network else ()), *self.file.lab, *estimated])
+        )
+
+    def check_signal(self, name: str, place: str = "") -> Signal:
+        """The signal of a name that a user gave at `place`."""
+        if name not in self.signals:
+            raise InputError.at(place, f"{name!r} is no signal.{did_you_mean(name, self.signals)}")
+        return self.signals[name]
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """Digests of the parts of the file that decide what is written, under the words that name them."""
+        file = self.file
+        guards = [*file.interlocks.values()]
+        formulas = [f for guard in guards for f in (guard.when, guard.until) if f]
+        formulas += [self.output.applied] if self.output else []
+        guarded = self.wiring.upstream((n for f in formulas for n in f.names), through_blocks=False)
+        return {
+            GUARDED: _digest(
+                [file.actuator, *guards, *(file.signals.get(name) or file.tags.get(name) for name in guarded)]
+            ),
+            LAW: _digest(self._with_model(file.controller)),
+            "the controller's inputs": _digest(
+                [self.volume and self.volume.text] * bool(self.control_inputs)
+                + [part for name in sorted(self.control_inputs) for part in self._definition(name)]
+            ),
+        }
+
+    def _definition(self, name: str) -> list[object]:
+        file, block = self.file, name.partition(".")[0]
+        if "." in name:
+            return [file.model] if block == "model" else self._with_model(file.estimators.get(block))
+        return [file.tags.get(name) or file.lab.get(name) or file.signals.get(name)]
+
+    def _with_model(self, block: Block[Any] | None) -> list[object]:
+        return [type(block).__name__, block, self.file.model if isinstance(block, OnModel) else None]
+
+
+def _digest(parts: list[object]) -> str:
+    """Only what the file states counts, so that a release that adds a setting changes no digest."""
+    dumps = [
+        p.model_dump(exclude_unset=True, exclude=_IMMATERIAL) if isinstance(p, Settings) else p for p in parts
+    ]
+    return hashlib.sha256(json.dumps(dumps, sort_keys=True, default=str).encode()).hexdigest()[:16]

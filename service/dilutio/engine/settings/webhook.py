@@ -1,0 +1,7 @@
+"""`[webhook]`."""
+
+from dilutio.core.settings import Settings
+
+
+class Webhook(Settings):
+    """Where alarms are sent."""

@@ -1,0 +1,22 @@
+"""Estimators, one method a file. Other packages add theirs in the entry-point group of this name."""
+
+#: Each `kind`, and the module and class that implement it.
+KINDS = {
+    "gas_growth": "gas_growth:GasGrowth",
+    "growth_rls": "growth_rls:GrowthRateRls",
+    "yield_rls": "yield_rls:YieldRls",
+    "kinetic_rls": "kinetic_rls:KineticRls",
+    "asymptotic": "asymptotic:Asymptotic",
+    "closed_loop": "closed_loop:ClosedLoop",
+    "interval": "interval:Interval",
+    "kalman": "kalman:Kalman",
+    "kalman_chain": "kalman_chain:KalmanChain",
+    "growth_curve": "growth_curve:GrowthCurve",
+    "oxygen": "oxygen:Oxygen",
+    "off_gas": "off_gas:OffGas",
+    "balance": "balance:Balance",
+    "lab_offset": "lab_offset:LabOffset",
+    "low_pass": "low_pass:LowPass",
+    "rate": "rate:Rate",
+    "growth_rate": "growth_rate:GrowthRate",
+}

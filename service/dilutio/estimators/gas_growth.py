@@ -1,0 +1,67 @@
+"""Biomass and growth rate from gas flow."""
+
+from typing import Annotated, NamedTuple
+
+from dilutio.core.block import Estimator, Input, Inputs, Needs, Output, Outputs, Trouble
+from dilutio.core.numerics import retention
+from dilutio.core.settings import Field, Name, NonNegative, Positive, Unit
+from dilutio.core.units import PER_HOUR
+
+_NO_START = Trouble(
+    "no_start",
+    "The biomass cannot be inferred while there is no gas or no dilution.",
+    "Give the block an initial_biomass, or wait for steady operation.",
+    "low",
+)
+_LEAST_DILUTION = 1e-3
+
+
+class State(NamedTuple):
+    biomass: float | None
+    gas: float
+
+
+class GasGrowth(Estimator[State]):
+    """Integrates X' = Y/k2 − D·X, and takes μ = Y/(k2·X).
+
+    Y is the gas rate per volume, k2 the gas made per biomass grown and D the dilution rate, in 1/h.
+    It needs no kinetics, and holds while gas is proportional to growth. An error in the start fades at
+    the rate D, so in a batch it stays. The model is that of Dochain & Bastin (1984).
+    """
+
+    gas: Annotated[Input, Needs(PER_HOUR)] = Field(
+        description="Gas production per volume of broth, per hour."
+    )
+    dilution: Annotated[Input, Needs("1/h")] = Field(description="The applied dilution rate, in 1/h.")
+    gas_yield: Positive = Field(description="Gas made for each unit of biomass grown.")
+    initial_biomass: Positive | None = Field(
+        default=None,
+        description="Biomass at the start of a run. Default: the steady state, gas / (yield · dilution).",
+    )
+    detection_limit: NonNegative = Field(
+        default=0.0, description="Under this biomass no growth rate is given."
+    )
+    unit: Unit = Field(default="g/L", description="The unit of the biomass, as the yield implies it.")
+    species: Name = Field(default="X", description="The biomass's name in lab samples and additions.")
+
+    def outputs(self) -> dict[str, Output]:
+        return {"mu": Output("1/h", "Specific growth rate"), "X": Output(self.unit, "Biomass", self.species)}
+
+    def start(self, inputs: Inputs) -> State:
+        return State(self.initial_biomass, inputs["gas"])
+
+    def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
+        gas, dilution = inputs["gas"], max(inputs["dilution"], 0.0)
+        if state.biomass is not None:
+            kept, gathered = retention(dilution, dt)
+            biomass = max(kept * state.biomass + gathered * (state.gas + gas) / (2 * self.gas_yield), 0.0)
+            for addition in inputs.additions:
+                biomass = addition.mix(self.species, biomass)
+        elif gas > 0 and dilution > _LEAST_DILUTION:
+            biomass = gas / (self.gas_yield * dilution)
+        else:
+            return State(None, gas), Outputs({"mu": None, "X": None}, (_NO_START,))
+        growth = (
+            max(gas, 0.0) / (self.gas_yield * biomass) if biomass > max(self.detection_limit, 1e-12) else None
+        )
+        return State(biomass, gas), Outputs({"mu": growth, "X": biomass})

@@ -1,0 +1,1 @@
+"""Desk work on recorded or simulated runs: replay, simulate, fit, calibrate, optimize."""
