@@ -1,0 +1,1 @@
+"""The running service: the clock, the plant, the engine and the store meet here."""

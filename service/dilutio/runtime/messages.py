@@ -1,0 +1,217 @@
+"""What the API process and the control process say to each other.
+
+Times are aware and in UTC. For a reactor with a plant clock they are plant time.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from dilutio.core.block import Priority
+from dilutio.core.errors import InputError, JobError
+from dilutio.core.signals import Quality, Signal
+from dilutio.engine import Mode
+
+
+class UnknownReactorError(InputError):
+    """This service runs no reactor of that name."""
+
+
+class UnavailableError(JobError):
+    """The control process did not answer, or cannot take the command now. It will not be applied later."""
+
+
+# What control reports
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Status:
+    """A reactor at this moment."""
+
+    name: str
+    description: str
+    mode: Mode
+    #: Why it is in this mode, or why the command is not what the mode asks for.
+    reason: str | None
+    connected: bool
+    #: Why it is not connected.
+    connection_error: str | None
+    #: Whether cycles come when they are due. A service is ready when all are connected and cycling.
+    cycling: bool
+    #: Whether the heartbeat moves, so that the PLC may follow the output.
+    beating: bool
+    permissive: bool
+    #: None without a controller, or if the setpoint follows a formula.
+    setpoint: float | None
+    #: The value that manual writes; None in other modes.
+    manual_output: float | None
+    #: The value that the plant last confirmed; None while nothing is being written.
+    output: float | None
+    #: The number and time of the last cycle; 0 and None before the first.
+    cycle: int
+    time: datetime | None
+    #: The reactor's present time. None until a plant clock has been read.
+    now: datetime | None
+    plant_clock: bool
+    period_s: float
+    #: The run's name, which is empty for one that nobody started, and the time of its first cycle.
+    run: str
+    run_start: datetime | None
+    #: Counts of the alarms that are not shelved.
+    active_alarms: int
+    unacknowledged_alarms: int
+    #: False while neither the database nor the spill can be written.
+    recording: bool
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Description:
+    """What a reactor's file says. It changes only with a restart or a new run."""
+
+    name: str
+    description: str
+    period_s: float
+    signals: tuple[Signal, ...]
+    #: The `range` of each tag and lab value that has one.
+    ranges: dict[str, tuple[float, float]]
+    modes: tuple[Mode, ...]
+    #: The signal that the controller holds, if that is one signal.
+    controlled: str | None
+    #: None if no setpoint can be set. An end that is open is None.
+    setpoint_range: tuple[float | None, float | None] | None
+    setpoint_unit: str
+    #: None without an actuator.
+    output_limits: tuple[float, float] | None
+    output_unit: str
+    #: The signal that shows what really acts, if that is one signal.
+    applied: str | None
+    #: The names that a sample's values, and an addition's concentrations, may have.
+    lab_values: tuple[str, ...]
+    solutes: tuple[str, ...]
+    takes_additions: bool
+    #: The constants in force, with those of the run.
+    constants: dict[str, float]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Latest:
+    """One cycle. Before the first, `time` is None and every signal is missing."""
+
+    reactor: str
+    cycle: int
+    time: datetime | None
+    mode: Mode
+    reason: str | None
+    values: dict[str, float | None]
+    #: The quality of each signal that is not good.
+    doubts: dict[str, Quality]
+    units: dict[str, str]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AlarmStatus:
+    """An alarm that is active, unacknowledged or shelved."""
+
+    name: str
+    priority: Priority
+    cause: str
+    remedy: str
+    since: datetime | None
+    active: bool
+    acknowledged: bool
+    shelved_until: datetime | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Happening:
+    """A line of the audit trail, as it is made."""
+
+    reactor: str
+    #: The last cycle before it, or the one that brought it.
+    cycle: int
+    time: datetime
+    kind: str
+    message: str
+    details: dict[str, Any]
+    #: The name of the operator's token; None for what the service did itself.
+    actor: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Missed:
+    """In a stream: the reader was too slow, and some cycles or events before this were dropped."""
+
+    reactor: str
+
+
+Update = Latest | Happening | Missed
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Accepted:
+    """The answer to a command."""
+
+    status: Status
+    #: Its line in the audit trail. For a sample, `details` has `time` (ISO 8601) and `used`.
+    event: Happening | None
+    #: Whether it is on disk. Only a stop is carried out and answered when it is not.
+    recorded: bool
+
+
+# What an operator commands
+
+
+@dataclass(frozen=True, slots=True)
+class SetMode:
+    mode: str
+
+
+@dataclass(frozen=True, slots=True)
+class SetSetpoint:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class SetOutput:
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class AddLabSample:
+    """A value of None takes an earlier one back. No `time` means now; one in the future is refused."""
+
+    values: dict[str, float | None]
+    time: datetime | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class AddAddition:
+    """`volume` is in litres, and negative for a withdrawal. `time` is as for a sample."""
+
+    volume: float
+    concentrations: dict[str, float] = field(default_factory=dict)
+    time: datetime | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class StartRun:
+    name: str
+    constants: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class AcknowledgeAlarm:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class ShelveAlarm:
+    """With 0 `hours`, the alarm is no longer shelved."""
+
+    name: str
+    hours: float
+
+
+Command = (
+    SetMode | SetSetpoint | SetOutput | AddLabSample | AddAddition | StartRun | AcknowledgeAlarm | ShelveAlarm
+)
