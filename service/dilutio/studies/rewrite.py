@@ -1,0 +1,67 @@
+"""Writing numbers into a reactor file, and leaving the rest of it as its author saved it."""
+
+import codecs
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from dilutio.core.errors import InputError
+from dilutio.core.files import replacing
+from dilutio.engine import Engine
+from dilutio.engine.document import read_text
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def write_values(path: Path, values: Mapping[str, float]) -> None:
+    """Replace the values of keys such as "constants.X0" or "model.parameters.Ks", to six digits.
+
+    Comments, layout, encoding and line endings stay. The file changes at once or not at all, and only
+    if it still loads.
+    """
+    text = read_text(path)
+    try:
+        document = tomlkit.parse(text)
+    except TOMLKitError as error:
+        raise InputError.at(path, f"is not valid TOML: {error}.") from None
+    for key, value in values.items():
+        if not math.isfinite(value):
+            raise InputError.at(f"{path}: {key}", f"cannot be set to {value}.")
+        *tables, name = key.split(".")
+        table: Any = document
+        for part in tables:
+            table = table.get(part) if isinstance(table, Mapping) else None
+        if not isinstance(table, Mapping) or name not in table:
+            raise InputError.at(f"{path}: {key}", "is not in the file, so it cannot be replaced.")
+        table[name] = float(f"{value:.6g}")  # type: ignore[index]
+    text = tomlkit.dumps(document)
+    try:
+        Engine(text, source=str(path))
+    except InputError as error:
+        raise InputError(
+            f"{path} is left as it was, as the new values do not suit it:", *error.faults
+        ) from None
+    with replacing(path) as draft:
+        draft.write_bytes(_saved_like(path.read_bytes(), text))
+
+
+def _saved_like(original: bytes, text: str) -> bytes:
+    mark, encoding = next(((m, e) for m, e in _MARKS if original.startswith(m)), (b"", "utf-8"))
+    try:
+        before = original.removeprefix(mark).decode(encoding)
+    except UnicodeDecodeError:
+        encoding = "cp1252"
+        before = original.removeprefix(mark).decode(encoding)
+    endings = iter(re.findall(r"\r+\n?|\n", before))  # line by line, as a file may mix them
+    return mark + re.sub("\n", lambda _: next(endings, "\n"), text).encode(encoding)
