@@ -2,13 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
-from dilutio.core.block import Input, Inputs, Needs, Output, Outputs, State, Trouble
+from dilutio.core.block import Inputs, Output, Outputs, State, Trouble
 from dilutio.core.controller import Controller
 from dilutio.core.numerics import clip
 from dilutio.core.settings import Duration, Field, Positive, duration
-from dilutio.core.units import PER_HOUR
+from dilutio.model.digester import OnSubstrate
 
 UNREACHABLE = Trouble(
     "unreachable",
@@ -21,20 +21,11 @@ _GAS_DROPOUT = Trouble(
     "There is substrate but next to no gas, so the controller goes on with the last gas rate.",
     "Check the gas meter and the culture.",
 )
-#: The feed must exceed the substrate by this part of itself.
-LEAST_HEADROOM = 0.05
 
 
-class Digester(Controller[State]):
-    """The inputs of the laws of Dochain & Bastin (1984), for S' = k·Y + D(V − S)."""
-
-    substrate: Input = Field(
-        description="The substrate concentration S: measured, estimated, or a bound on it."
-    )
-    gas: Annotated[Input, Needs(PER_HOUR)] = Field(
-        description="Gas production Y per volume of broth, per hour."
-    )
-    feed_concentration: Annotated[Input, Needs("=substrate")] = Field(description="Substrate V in the feed.")
+def beyond_reach(feed: float, substrate: float, setpoint: float) -> bool:
+    """Whether the feed is within 5% of the substrate or its setpoint. Laws that divide by V − S then stop."""
+    return feed - max(setpoint, substrate) <= 0.05 * abs(feed)
 
 
 class Filtered(NamedTuple):
@@ -47,7 +38,7 @@ class Filtered(NamedTuple):
     feed: float
 
 
-class FilteredLaw(Digester[State]):
+class FilteredLaw(OnSubstrate[State], Controller[State]):
     """The one-step prediction of Dochain & Bastin (1984), with an observer in place of the raw reading.
 
         Ŝ, k̂  follow S' = k̂·Y + D(V − S), corrected with a double pole at exp(−dt/τo)
@@ -112,7 +103,7 @@ class FilteredLaw(Digester[State]):
             substrate += (1 - pole * pole) * error
             sensitivity = smooth_gas / (smooth_gas * smooth_gas + least_gas * least_gas)
             coefficient = self._bounded(coefficient + (1 - pole) ** 2 / dt * error * sensitivity)
-        if feed - max(setpoint, substrate) <= LEAST_HEADROOM * abs(feed):
+        if beyond_reach(feed, substrate, setpoint):
             output, troubles = 0.0, (*troubles, UNREACHABLE)
         else:
             output = (gain * (setpoint - substrate) - coefficient * smooth_gas) / (feed - substrate)

@@ -15,7 +15,8 @@ class Controller(Block[State]):
 
     Beside its own inputs it is given these, all but the last two in the quantity that it `drives`:
 
-    - `applied`: what really acted over the step just ended. Build on it, never on the last output.
+    - `applied`: what really acted over the step just ended. Predict from it, never from the last output.
+    - `commanded`: what was last written, after every limit and guard; `applied` if nothing was.
     - `low`, `high`: the actuator's limits.
     - `setpoint`: the working setpoint, in the unit of the input that it `holds`.
     - `engaged`: whether its last output was written to the plant.
@@ -35,6 +36,10 @@ class Controller(Block[State]):
         description="After a change to auto, the working setpoint takes this long from the measurement to the "
         "setpoint. Default: the larger of 30 min and five periods.",
     )
+
+    def ramp_time(self) -> float:
+        """The hours that a change to auto may take."""
+        return max(0.5, 5 * self.context.period) if self.ramp is None else self.ramp
 
     def drives(self) -> Drive:
         """The quantity of `output`."""

@@ -35,7 +35,7 @@ class Loop:
         self.good = False
         self._law, self._drive, self._held = law, law.drives(), law.holds()
         self._range = plan.setpoint_range
-        self._ramp = max(0.5, 5 * plan.period) if law.ramp is None else law.ramp
+        self._ramp = law.ramp_time()
         self._pump, self._limits = actuator.pump, actuator.settings.limits
         self._volume = plan.volume if actuator.pump.needs_volume(self._drive) else None
         self._rests_on = plan.control_inputs
@@ -56,7 +56,7 @@ class Loop:
             raise InputError(f"The setpoint {value:g} is outside its range, [{low:g}, {high:g}].")
         self.state.setpoint, self.state.offset = value, 0.0
 
-    def run(self, frame: Frame, applied: float | None, engaged: bool) -> None:
+    def run(self, frame: Frame, applied: float | None, commanded: float | None, engaged: bool) -> None:
         """Step the law and set the controller's signals."""
         values, state, pump, drive = frame.values, self.state, self._pump, self._drive
         self.good = self._watched.isdisjoint(frame.doubts)
@@ -78,6 +78,7 @@ class Loop:
         else:
             low, high = self._limits
             inputs["applied"] = pump.to(drive, applied, volume)
+            inputs["commanded"] = pump.to(drive, applied if commanded is None else commanded, volume)
             inputs["low"], inputs["high"] = pump.to(drive, low, volume), pump.to(drive, high, volume)
             inputs["setpoint"], inputs["engaged"] = working, engaged
             self._inputs = inputs

@@ -106,7 +106,7 @@ class Supervisor:
             while time - state.applied[0][0] > _HOLD_SPAN + TIME_TOLERANCE:
                 del state.applied[0]
         if loop:
-            loop.run(frame, applied, state.engaged)
+            loop.run(frame, applied, state.command, state.engaged)
         guards.run(frame, dt, state.command if applied is None else applied)
         guards.watch_pump(frame, state.command, applied)
         wanted = self._automatic(frame, loop, permissive) if loop and state.mode != "monitor" else None

@@ -42,8 +42,8 @@ class TagCheck:
 
     def __init__(self, plan: Plan, name: str) -> None:
         self.name = name
-        self.state = TagState()
         self._tag = tag = plan.file.tags[name]
+        self.state = TagState(tag.initial, doubtful=tag.initial is not None)
         self._low, self._high = tag.range or (-sys.float_info.max, sys.float_info.max)
         self._max_age = plan.max_age(name)
         self._plain = tag.max_jump is None and tag.frozen_after is None

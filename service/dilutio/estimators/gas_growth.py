@@ -1,11 +1,11 @@
 """Biomass and growth rate from gas flow."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
-from dilutio.core.block import Estimator, Input, Inputs, Needs, Output, Outputs, Trouble
+from dilutio.core.block import Estimator, Inputs, Output, Outputs, Trouble
 from dilutio.core.numerics import retention
 from dilutio.core.settings import Field, Name, NonNegative, Positive, Unit
-from dilutio.core.units import PER_HOUR
+from dilutio.model.digester import OnDilution, OnGas
 
 _NO_START = Trouble(
     "no_start",
@@ -21,7 +21,7 @@ class State(NamedTuple):
     gas: float
 
 
-class GasGrowth(Estimator[State]):
+class GasGrowth(OnDilution[State], OnGas[State], Estimator[State]):
     """Integrates X' = Y/k2 − D·X, and takes μ = Y/(k2·X).
 
     Y is the gas rate per volume, k2 the gas made per biomass grown and D the dilution rate, in 1/h.
@@ -29,10 +29,6 @@ class GasGrowth(Estimator[State]):
     the rate D, so in a batch it stays. The model is that of Dochain & Bastin (1984).
     """
 
-    gas: Annotated[Input, Needs(PER_HOUR)] = Field(
-        description="Gas production per volume of broth, per hour."
-    )
-    dilution: Annotated[Input, Needs("1/h")] = Field(description="The applied dilution rate, in 1/h.")
     gas_yield: Positive = Field(description="Gas made for each unit of biomass grown.")
     initial_biomass: Positive | None = Field(
         default=None,

@@ -7,7 +7,7 @@ from pydantic import field_validator, model_validator
 
 from dilutio.core.block import Input, Needs
 from dilutio.core.errors import InputError, quoted
-from dilutio.core.settings import Duration, Field, Positive, Range, Settings, Text, Unit, duration
+from dilutio.core.settings import Duration, Field, Number, Positive, Range, Settings, Text, Unit, duration
 from dilutio.engine.settings.data import Recorded
 from dilutio.engine.settings.opcua import Wired
 
@@ -63,6 +63,10 @@ class Tag(Recorded, Wired, Described):
         default=None,
         description="How long the last good reading is held. Default: three periods. "
         "For a slow instrument, give about four of its intervals.",
+    )
+    initial: Number | None = Field(
+        default=None,
+        description="Stands in, as uncertain, until the first reading comes or `max_age` is over.",
     )
     max_jump: Positive | None = Field(
         default=None,

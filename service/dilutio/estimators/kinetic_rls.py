@@ -1,0 +1,43 @@
+"""The growth rate as a slope on the substrate, as Dochain & Bastin published it."""
+
+from typing import NamedTuple
+
+from dilutio.core.block import Estimator, Inputs, Output, Outputs
+from dilutio.model.digester import OnDilution, OnSubstrate
+from dilutio.model.rls import Estimate, Interval, Rls
+
+
+class State(NamedTuple):
+    interval: Interval
+    k: Estimate
+    b: Estimate
+
+
+class KineticRls(Rls[State], OnDilution[State], OnSubstrate[State], Estimator[State]):
+    """Estimates k, and from it b in μ = b·S. Dochain & Bastin (1984), equations (11) and (20).
+
+    Unlike `growth_rls`, it foresees how μ moves with the substrate. It divides by S, so it needs a
+    substrate reading that stands well above its noise.
+    """
+
+    def outputs(self) -> dict[str, Output]:
+        return {
+            "k": Output("", "Change in substrate for each unit of gas"),
+            "b": Output("1/h/(<substrate>)", "Growth rate for each unit of substrate"),
+            "mu": Output("1/h", "Specific growth rate"),
+        }
+
+    def start(self, inputs: Inputs) -> State:
+        return State(Interval.starting(inputs), self._ignorance(), self._ignorance())
+
+    def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
+        (interval, closed), k, b = (
+            self._advance(state.interval, dt, inputs["dilution"], inputs),
+            state.k,
+            state.b,
+        )
+        if closed:
+            k = self._yield(k, closed, inputs)
+            b = self._slope(b, k.value, closed, inputs)
+        values: dict[str, float | None] = {"k": k.value, "b": b.value, "mu": b.value * inputs["substrate"]}
+        return State(interval, k, b), Outputs(dict.fromkeys(values) if b == self._ignorance() else values)
