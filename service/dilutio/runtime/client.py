@@ -19,8 +19,8 @@ from dilutio.runtime.messages import (
     UnavailableError,
     Update,
 )
-from dilutio.runtime.settings import ControlAddress
-from dilutio.runtime.wire import LOOPBACK, Answer, Request, frame, receive
+from dilutio.runtime.settings import LOOPBACK, ControlAddress
+from dilutio.runtime.wire import Answer, Request, frame, receive
 
 #: Control takes a request up within this many seconds, or never.
 TAKE_UP = 3.0

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+LOOPBACK = "127.0.0.1"
+KEY_BYTES = 32
+
 LogFormat = Literal["text", "json"]
 LogLevel = Literal["debug", "info", "warning", "error"]
 
@@ -16,7 +19,7 @@ class ServiceSettings:
     files: tuple[Path, ...]
     #: A SQLite file or a URL, which may hold a password.
     database: str = field(repr=False)
-    host: str = "127.0.0.1"
+    host: str = LOOPBACK
     #: 0 picks a free port.
     port: int = 8000
     #: Each replaces the constant of that name in every file that has one.
@@ -53,7 +56,7 @@ class ApiSettings:
     """
 
     service: ServiceSettings
-    #: Bound and listening. The launcher keeps it open, so the port survives a restart of the API.
+    #: Bound, for the API to listen on. The launcher keeps it open, so the port survives a restart of the API.
     listener: socket.socket
     #: Whether only this machine can reach `listener`.
     loopback: bool

@@ -8,9 +8,6 @@ import asyncio
 import pickle
 from typing import Any, NamedTuple
 
-LOOPBACK = "127.0.0.1"
-KEY_BYTES = 32
-
 
 class Request(NamedTuple):
     """A call. Control drops it unheard after `deadline`, on the monotonic clock that all processes share."""
