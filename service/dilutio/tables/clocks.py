@@ -1,0 +1,211 @@
+"""A table's time: which column holds it, in which notation, and its values."""
+
+import math
+import re
+from array import array
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dilutio.core.arrays import Array
+from dilutio.core.durations import parse_duration
+from dilutio.core.errors import InputError, quoted
+from dilutio.engine.settings.data import Format
+from dilutio.tables.cells import is_missing, key, read_number, split_unit, tidy
+from dilutio.tables.layout import TIME_WORDS, Heading, Layout
+from dilutio.tables.notes import Notes, place
+from dilutio.tables.numbers import NumberColumn
+from dilutio.tables.stamps import DAY, StampColumn, elapsed_seconds, is_clock, is_date
+
+_ELAPSED_WORDS = re.compile(
+    r"elapsed( time)?|age|eft|duration|(run|process|batch|culture|fermentation) ?time"
+)
+_MIDNIGHT = re.compile(r"[ T]00?:00(:00)?$")
+_UNITS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
+#: Dates as numbers: the seconds in one, and the number of the start of 1970.
+_SERIALS = {"excel": (DAY, 25569.0), "unix": (1.0, 0.0), "unix-ms": (0.001, 0.0)}
+#: In seconds since 1970: the years 1000 and 9000.
+_EARLIEST, _LATEST = -3.1e10, 2.2e11
+
+
+class Clock(NamedTuple):
+    """The column of a time, or those of a date and a time of day."""
+
+    headings: tuple[Heading, ...]
+    #: "date", a kind of date as a number, "h:mm", "mm:ss", or the unit of an elapsed time.
+    notation: str
+
+    @property
+    def title(self) -> str:
+        """The column's name in a message."""
+        return self.headings[0].title
+
+
+class Times(NamedTuple):
+    """A column's times, with NaN where there is none."""
+
+    #: Elapsed hours; or, if dated, the seconds since 1970 that the clock showed.
+    values: Array
+    #: If dated, each stamp's stated offset from UTC in seconds, or NaN.
+    offsets: Array | None = None
+
+
+def find_clock(path: Path, layout: Layout, settings: Format, taken: Sequence[int]) -> Clock:
+    """`time_h` if there is one; else dates, which unlike elapsed times agree between instruments."""
+    free = [heading for heading in layout.headings if heading.at not in taken]
+    if exact := [heading for heading in free if "time_h" in heading.labels]:
+        return clock_of(path, layout, settings, exact[:1])
+    dates = [heading for heading in free if _mostly(layout, heading) == "date"]
+    elapsed = [heading for heading in free if _is_time(heading) and _mostly(layout, heading)]
+    if dates and not (settings.time_unit and set(elapsed) - set(dates)):
+        date = _only(path, layout, [heading for heading in dates if _is_time(heading)] or dates)
+        clocks = [h for h in free if _mostly(layout, h) == "clock" and not _ELAPSED_WORDS.search(key(h.name))]
+        if any(":" in _MIDNIGHT.sub("", cell) for cell in layout.cells(date)):
+            return Clock((date,), "date")
+        if clocks:
+            return Clock((date, _only(path, layout, [h for h in clocks if _is_time(h)] or clocks)), "date")
+        if not any(map(_stated_unit, elapsed)):
+            return Clock((date,), "date")
+    elapsed = [heading for heading in elapsed if heading not in dates]
+    if not elapsed:
+        shown = ", ".join(quoted(heading.title, 30) for heading in layout.headings[:12])
+        message = f'has no column of time among {shown}. Call it time_h, or name it in [data]: time = "...".'
+        raise InputError.at(path, message)
+    chosen = _only(path, layout, [heading for heading in elapsed if _stated_unit(heading)] or elapsed)
+    return clock_of(path, layout, settings, [chosen])
+
+
+def clock_of(path: Path, layout: Layout, settings: Format, headings: Sequence[Heading]) -> Clock:
+    """The clock in the given columns."""
+    heading, stated = headings[0], settings.date_format or ""
+    kind, unit, cells = _mostly(layout, heading), _stated_unit(heading), layout.cells(heading)
+    if len(headings) > 1 or kind == "date" or ("%" in stated and not unit):
+        return Clock(tuple(headings), "date")
+    if kind == "clock":
+        from_zero = elapsed_seconds(cells[0], "h:mm") < 60 or re.search(
+            r"^(2[5-9]|[3-9]\d|\d{3,}):|d", cells[-1]
+        )
+        if settings.time_unit in ("h:mm", "mm:ss") or unit in ("h:mm", "mm:ss"):
+            return Clock((heading,), "mm:ss" if "mm:ss" in (settings.time_unit, unit) else "h:mm")
+        if from_zero or unit == "h" or "time_h" in heading.labels or _ELAPSED_WORDS.search(key(heading.name)):
+            return Clock((heading,), "mm:ss" if unit == "min" else "h:mm")
+        raise InputError.at(
+            place(path, None, heading.title),
+            f"{quoted(cells[0])} may be a time of day, but there is no date. Add a column of dates; "
+            'or, if it is an elapsed time, set time_unit = "h:mm" in [data].',
+        )
+    first = read_number(cells[0]) if cells else None
+    size = (first.by_point or first.by_comma or 0.0) if first else 0.0
+    notation = (
+        ("h" if "time_h" in heading.labels else None)
+        or (stated if stated in _SERIALS and not unit else None)
+        or settings.time_unit
+        or ("unix" if 1e9 < size < 4e9 and unit != "ms" else "unix-ms" if 1e12 < size < 4e12 else None)
+        or unit
+        or ("excel" if 30_000 < size < 70_000 and re.search("dat|stamp", key(heading.name)) else None)
+        or next((_unit_named(cell.lstrip("0123456789., ")) for cell in cells[:1]), None)
+    )
+    if notation is None:
+        raise InputError.at(
+            place(path, None, heading.title),
+            f'states no unit. Put one in its heading, as in "{heading.title} [h]", or set time_unit in [data]. '
+            'For dates as a spreadsheet\'s numbers, set date_format = "excel".',
+        )
+    return Clock((heading,), notation)
+
+
+def _mostly(layout: Layout, heading: Heading) -> str | None:
+    cells = [cell for cell in layout.cells(heading)[:20] if not is_missing(cell)]
+    for kind, test in (("date", is_date), ("clock", is_clock), ("number", read_number)):
+        if cells and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells):
+            return kind
+    return None
+
+
+def _unit_named(text: str) -> str | None:
+    if colons := re.fullmatch(r"(h+:mm?(:ss?)?)|mm?:ss?", text):
+        return "h:mm" if colons[1] else "mm:ss"
+    with suppress(InputError):
+        seconds = parse_duration("1 " + {"std": "h", "sek": "s"}.get(text, text)) * 3600
+        return next((unit for unit, size in _UNITS.items() if math.isclose(size, seconds)), None)
+    return None
+
+
+def _words(heading: Heading) -> list[str]:
+    return re.findall(r"[^\W_]+", key(split_unit(heading.title)[0]))
+
+
+def _stated_unit(heading: Heading) -> str | None:
+    """The unit in "Time [min]", "time_min", "Hours" or a row of units."""
+    texts = [split_unit(heading.title)[1], *(split_unit(text)[1] or text for text in heading.below)]
+    return next(filter(None, (_unit_named(key(text)) for text in (*texts, *_words(heading)[-1:]))), None)
+
+
+def _is_time(heading: Heading) -> bool:
+    words = _words(heading)
+    if words and _unit_named(words[-1]):
+        if len(words) == 1:
+            return len(words[0]) > 2 or heading.title == "h"  # S and D are substrate and dilution
+        words = words[: -2 if words[-2] == "in" else -1]
+    name = " ".join(words)
+    if name == "t" and split_unit(heading.title)[1] and not _stated_unit(heading):
+        return False  # a temperature
+    return name in TIME_WORDS or bool(
+        _ELAPSED_WORDS.fullmatch(name) or re.fullmatch("sampl(e|ing) (time|date)", name)
+    )
+
+
+def _only(path: Path, layout: Layout, headings: list[Heading]) -> Heading:
+    """The one column among these, or the first if they say the same."""
+    if all(layout.cells(heading) == layout.cells(headings[0]) for heading in headings):
+        return headings[0]
+    shown = ", ".join(quoted(heading.title) for heading in headings[:6])
+    raise InputError.at(path, f'has several columns of time: {shown}. Choose one in [data]: time = "...".')
+
+
+class TimeColumn:
+    """The times of a clock, read piece by piece."""
+
+    def __init__(self, path: Path, clock: Clock, settings: Format) -> None:
+        self.clock = clock
+        unit = clock.notation if clock.notation in _UNITS else ""
+        plain = settings.model_copy(update={"below_limit": "missing"})
+        self.numbers = NumberColumn(path, clock.title, unit, plain, Notes())  # the whole row gets rejected
+        self._stamps = StampColumn(path, clock.title, settings.date_format)
+        self._elapsed = array("d")
+        self._date = ""
+
+    def add(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
+        """Read the next rows."""
+        first, *second = (heading.at for heading in self.clock.headings)
+        cells = [self._joined(row[first], row[second[0]]) if second else row[first] for row in rows]
+        if self.clock.notation == "date":
+            self._stamps.add(lines, cells)
+        elif ":" in self.clock.notation:
+            self._elapsed.extend(elapsed_seconds(tidy(cell), self.clock.notation) for cell in cells)
+        else:
+            self.numbers.add(lines, cells)
+
+    def _joined(self, date: str, time: str) -> str:
+        """People write a date once, beside the first of its times."""
+        self._date = _MIDNIGHT.sub("", date.strip()) or self._date
+        return f"{self._date} {time.strip()}" if time.strip() else ""
+
+    def finish(self, file_marks: set[str], separator: str | None) -> Times:
+        """The times."""
+        notation = self.clock.notation
+        if ":" in notation:
+            return Times(np.asarray(self._elapsed) / 3600)
+        if notation == "date":
+            values, offsets = self._stamps.finish()
+        elif notation in _UNITS:
+            values = self.numbers.finish(file_marks, separator)
+            return Times(values if notation == "h" else values * _UNITS[notation] / 3600)
+        else:
+            size, zero = _SERIALS[notation]
+            values = np.round((self.numbers.finish(file_marks, separator).clip(-1e15, 1e15) - zero) * size, 3)
+            offsets = np.full(len(values), math.nan if notation == "excel" else 0.0)
+        return Times(np.where((values > _EARLIEST) & (values < _LATEST), values, np.nan), offsets)

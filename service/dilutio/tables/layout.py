@@ -1,0 +1,219 @@
+"""Where in a file the table is: its separator or sheet, its header rows, and its first row of values."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from dilutio.core.errors import InputError, quoted
+from dilutio.engine.settings.data import Format
+from dilutio.tables.cells import key, read_number, split_unit, tidy
+from dilutio.tables.notes import Notes, place
+from dilutio.tables.sheets import Row, Sheet, sheets_of
+from dilutio.tables.stamps import is_clock, is_date
+
+MAX_COLUMNS = 5000
+#: The headings must be within this many rows of the top.
+MAX_TITLE_ROWS = 500
+_SAMPLE_ROWS = 100
+_MOST_HEADER_ROWS = 6
+
+#: What a header row calls the measured value of a loop, and its other values.
+MEASURED = frozenset(("value", "pv", "actual", "measured", "process value", "ist", "istwert"))
+NOT_MEASURED = frozenset(("setpoint", "set point", "sp", "soll", "sollwert", "output", "out", "op", "mode"))
+TIME_WORDS = frozenset(
+    (
+        "time",
+        "t",
+        "date",
+        "datetime",
+        "date time",
+        "date/time",
+        "timestamp",
+        "time stamp",
+        "ts",
+        "zeit",
+        "datum",
+    )
+)
+
+
+class Heading(NamedTuple):
+    """What the header rows say of one column."""
+
+    at: int
+    name: str
+    #: Its cells in the header rows under the headings, such as a unit, and in those above, such as a group.
+    below: tuple[str, ...] = ()
+    above: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> set[str]:
+        """Every text by which the column can be called."""
+        return {form for text in (self.name, *self.below, *self.above) for form in forms(text)}
+
+    @property
+    def title(self) -> str:
+        """The column's name in a message."""
+        return self.name or next(iter((*self.below, *self.above)), f"number {self.at + 1}")
+
+
+@dataclass
+class Layout:
+    """A table within a file."""
+
+    sheet: Sheet
+    headings: list[Heading]
+    header: list[Row]
+    #: The first rows of values, filled up to the table's width.
+    sample: list[Row]
+
+    def cells(self, heading: Heading) -> list[str]:
+        """The first cells of a column that are not empty."""
+        return [text for _, cells in self.sample if (text := tidy(cells[heading.at]))]
+
+
+def forms(heading: str) -> set[str]:
+    """A heading as it stands, and without its unit."""
+    return {key(heading), key(split_unit(heading)[0])} - {""}
+
+
+def find_layout(path: Path, settings: Format, expected: Collection[str], notes: Notes) -> Layout:
+    """The separator or sheet, and the row, under which most of the `expected` headings are found."""
+    wanted = {key(name) for name in (*expected, *settings.time, "time_h")} | TIME_WORDS
+    seen, failures = [], []
+    for sheet in sheets_of(path, settings, expected):
+        try:
+            filled = (row for row in sheet.rows() if any(map(str.strip, row[1])))
+            rows = list(islice(filled, MAX_TITLE_ROWS + _SAMPLE_ROWS))
+        except InputError as error:  # quotes may pair up under another separator
+            failures.append(error)
+            continue
+        if rows:
+            hits = [_hits(cells, wanted) for _, cells in rows[:MAX_TITLE_ROWS]]
+            splits = sheet.separator != " " and 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows)
+            seen.append(((max(hits), splits), sheet, rows, hits))
+    best = max(seen, key=lambda candidate: candidate[0], default=None)
+    if not best or (failures and best[0][0] < 2):
+        raise failures[0] if failures else InputError.at(path, "is empty.")
+    score, sheet, rows, hits = best
+    rivals = [quoted(other.name) for merit, other, *_ in seen if merit == score and other.name]
+    if len(rivals) > 1 and score[0] > 1:
+        raise InputError.at(path, f"has such a table in the sheets {', '.join(rivals)}. Give [data] a sheet.")
+    if max(len(cells) for _, cells in rows) > MAX_COLUMNS:
+        raise InputError.at(path, f"has over {MAX_COLUMNS:,} columns.")
+    above, names, below, body = _divide(path, settings, rows, hits)
+    if not body:
+        raise InputError.at(path, "has no rows of values.")
+    header = [*above, names, *below]
+    top = list(settings.headings) or [names[1][0].lstrip("#").strip(), *names[1][1:]]
+    positions = _positions(path, max(len(top), *(len(cells) for _, cells in header)), body, notes)
+    headings = _headings(positions, top, [cells for _, cells in below], [cells for _, cells in above])
+    width = positions[-1] + 1
+    return Layout(sheet, headings, header, [(n, cells + [""] * (width - len(cells))) for n, cells in body])
+
+
+def _hits(cells: list[str], wanted: set[str]) -> int:
+    texts = (cell.lstrip("# ") for cell in cells[:MAX_COLUMNS])
+    return len({form for text in texts if _has_letter(text) for form in forms(text)} & wanted)
+
+
+def _has_letter(text: str) -> bool:
+    return any(map(str.isalpha, text))
+
+
+def _is_value(cell: str) -> bool:
+    text = tidy(cell)
+    number = read_number(text)
+    return (
+        bool(number and (not number.unit or " " in text or number.unit == "%"))
+        or is_clock(text)
+        or is_date(text)
+    )
+
+
+def _holds_values(cells: list[str]) -> bool:
+    """A row of units may have a 1 among them, but no other number."""
+    values = [cell.strip() for cell in cells if _is_value(cell)]
+    words = sum(map(_has_letter, cells))
+    return bool(values) and not cells[0].startswith("#") and (set(values) != {"1"} or words < len(values))
+
+
+def _divide(
+    path: Path, settings: Format, rows: list[Row], hits: list[int]
+) -> tuple[list[Row], Row, list[Row], list[Row]]:
+    """The header rows above the headings, the headings, the header rows below them, and the first values."""
+    first_row = settings.first_row or 0
+    if settings.headings and not settings.header_row:
+        body = [row for row in rows if row[0] >= first_row]
+        start = next(
+            (at for at, (_, cells) in enumerate(body) if first_row or _holds_values(cells)), len(body)
+        )
+        return [], (0, []), [], body[start:][:_SAMPLE_ROWS]
+    if settings.header_row:
+        at = next((at for at, row in enumerate(rows) if row[0] == settings.header_row), None)
+        if at is None:
+            raise InputError.at(place(path, settings.header_row), "is the header_row, but has no headings.")
+    else:
+        at = _headings_row(path, rows, hits)
+    end = at + 1
+    while end < len(rows) and (rows[end][0] < first_row if first_row else not _holds_values(rows[end][1])):
+        end += 1
+    top = at
+    while top > max(at - 2, 0) and rows[top - 1][0] == rows[top][0] - 1 and len(rows[top - 1][1]) > 1:
+        top -= 1
+    return rows[top:at], rows[at], rows[at + 1 : end][:_MOST_HEADER_ROWS], rows[end : end + _SAMPLE_ROWS]
+
+
+def _headings_row(path: Path, rows: list[Row], hits: list[int]) -> int:
+    """The row with most of the expected headings; failing that, the fullest row of words."""
+    merits = []
+    for at, found in enumerate(hits):
+        cells = rows[at][1]
+        words = sum(_has_letter(cell) and not _is_value(cell) for cell in cells) if found or at < 50 else 0
+        if words and (found > 1 or not _holds_values(cells)):
+            merits.append((found if words > 1 else 0, words, -at))
+    if not merits:
+        raise InputError.at(path, "has no row of headings. Add one, or give [data] the headings.")
+    return -max(merits)[2]
+
+
+def _positions(path: Path, count: int, body: list[Row], notes: Notes) -> list[int]:
+    """The field that each of `count` headings stands for, which is its own unless the rows are wider."""
+    used = [max(at for at, cell in enumerate(cells) if cell.strip()) + 1 for _, cells in body]
+    width, rows = Counter(used).most_common(1)[0]
+    if width <= count or 2 * rows <= len(body):
+        return list(range(count))
+    filled = [at for at in range(width) if any(cells[at].strip() for _, cells in body if at < len(cells))]
+    where = place(path, body[used.index(width)][0])
+    if len(filled) != count:
+        raise InputError.at(
+            where,
+            f"has {width} fields under {count} headings. If decimal commas split the numbers, save the file "
+            "with another separator; otherwise give [data] the headings.",
+        )
+    if filled != list(range(count)):
+        notes.remark(path, f"has {width} fields under {count} headings; the empty ones are skipped.")
+    return filled
+
+
+def _headings(
+    positions: list[int], names: list[str], below: list[list[str]], above: list[list[str]]
+) -> list[Heading]:
+    """A merged cell stands only over its first column, so it is carried on to the right."""
+
+    def cell(cells: list[str], at: int) -> str:
+        return cells[at].strip() if at < len(cells) else ""
+
+    headings, name, groups = [], "", [""] * len(above)
+    for at, position in enumerate(positions):
+        under = tuple(text for cells in below if (text := cell(cells, at)))
+        merged = any(key(text) in MEASURED | NOT_MEASURED for text in under)
+        name = cell(names, at) or (name if merged else "")
+        groups = [
+            cell(cells, at) or (group if name else "") for cells, group in zip(above, groups, strict=True)
+        ]
+        headings.append(Heading(position, name, under, tuple(filter(None, groups))))
+    return headings

@@ -1,0 +1,199 @@
+"""From a file to rows of text: encodings, separators, quotes and workbooks."""
+
+import codecs
+import csv
+import re
+import shlex
+import zipfile
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import date, time, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dilutio.core.errors import InputError, did_you_mean, quoted
+from dilutio.engine.settings.data import Format
+from dilutio.tables.notes import place
+
+MAX_LINE = 1_000_000
+MAX_WORKBOOK_BYTES = 1_000_000_000
+MAX_WORKBOOK_CELLS = 20_000_000
+
+#: A line's number, and its cells.
+Row = tuple[int, list[str]]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+    "cp850",
+    "mac_roman",
+)
+_SEPARATORS = "\t;|, "
+_HEAD_BYTES = 1 << 18
+
+
+class Sheet(NamedTuple):
+    """One way to see a file as rows: a text under one separator, or one sheet of a workbook."""
+
+    rows: Callable[[], Iterator[Row]]
+    #: The sheet's name in a workbook; else None.
+    name: str | None = None
+    separator: str | None = None
+    #: Whether the last line has no line end, as when a file was copied while it was being written.
+    open_ended: bool = False
+
+
+def sheets_of(path: Path, settings: Format, expected: Collection[str]) -> list[Sheet]:
+    """The ways to see a file, the likelier first. `expected` headings help to tell its encoding."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError.at(path, "is a folder or a pipe. Name a file.")
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+            file.seek(max(path.stat().st_size - 4, 0))
+            open_ended = not re.search(rb"[\r\n]\0*\x1a?$", file.read())
+    except OSError as error:
+        raise InputError.at(path, f"cannot be read: {error.strerror}.") from None
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _workbook_sheets(path, settings)
+    encoding = settings.encoding or _encoding(head, expected)
+    text = head.decode(encoding, "replace").lstrip("\ufeff")
+    if not text.strip():
+        raise InputError.at(path, "is empty.")
+    if len(re.findall(r"[\0-\x08\x0e-\x19]", start := text.rstrip("\0")[:4000])) > len(start) / 50:
+        raise InputError.at(path, "is neither text nor a workbook. Unpack it, or export it as CSV or xlsx.")
+    stated = re.match(r'(?i)"?sep=([^"\r\n])"?[\r\n]', text)
+    separators = settings.separator or (stated[1] if stated else [s for s in _SEPARATORS if s in text] or ",")
+    return [Sheet(partial(_text_rows, path, encoding, s), None, s, open_ended) for s in separators]
+
+
+def _encoding(head: bytes, expected: Collection[str]) -> str:
+    """Digits are the same in every code page, so the right one is that in which the headings are found."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    if max(even, odd) > len(head[:400]) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        foreign = [name.casefold() for name in expected if not name.isascii()]
+        texts = {page: head[:20_000].decode(page, "replace").casefold() for page in _CODE_PAGES}
+        return max(texts, key=lambda page: sum(name in texts[page] for name in foreign))
+    return "utf-8"
+
+
+def _text_rows(path: Path, encoding: str, separator: str) -> Iterator[Row]:
+    with path.open(encoding=encoding, errors="replace") as file:
+        lines = _bounded(path, iter(partial(file.readline, MAX_LINE), ""))
+        yield from _spaced(lines) if separator == " " else _separated(path, lines, separator)
+
+
+def _bounded(path: Path, lines: Iterable[str]) -> Iterator[str]:
+    for number, line in enumerate(lines, start=1):
+        if len(line) == MAX_LINE:
+            raise InputError.at(place(path, number), f"is over {MAX_LINE:,} characters long.")
+        yield line.strip("\0\x1a\ufeff")
+
+
+def _spaced(lines: Iterable[str]) -> Iterator[Row]:
+    for number, line in enumerate(lines, start=1):
+        try:
+            yield number, shlex.split(line) if '"' in line else line.split()
+        except ValueError:
+            yield number, line.split()
+
+
+def _separated(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """A quoted cell may span lines, but one that swallows rows of numbers has lost its closing quote."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    swallowed_row = re.compile(rf"\n[^\n]*\d[^\n]*{re.escape(separator)} *-?\d")
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and any(swallowed_row.search(cell[:2000]) for cell in cells):
+                break
+            yield line, cells
+            line = reader.line_num + 1
+        else:
+            return
+    except csv.Error:
+        pass
+    raise InputError.at(place(path, line), 'has a quote (") that is not closed, or a cell that is too long.')
+
+
+@contextmanager
+def _as_workbook(path: Path) -> Iterator[None]:
+    from python_calamine import CalamineError
+
+    try:
+        yield
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        message = (
+            f"cannot be read as a workbook ({quoted(error)}). Save it as xlsx or CSV, without a password."
+        )
+        raise InputError.at(path, message) from None
+
+
+def _workbook_sheets(path: Path, settings: Format) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    with _as_workbook(path), path.open("rb") as file:
+        _check_size(path)
+        workbook = CalamineWorkbook.from_filelike(file)
+    listed = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    names = [sheet.name for sheet in listed if sheet.visible == SheetVisibleEnum.Visible]
+    if (wanted := settings.sheet) is not None:
+        every = [sheet.name for sheet in listed]
+        if not (names := [name for name in every if name.casefold() == wanted.casefold()]):
+            raise InputError.at(path, f"has no sheet {quoted(wanted)}.{did_you_mean(wanted, every)}")
+    return [Sheet(partial(_workbook_rows, path, workbook, name), name) for name in names]
+
+
+def _check_size(path: Path) -> None:
+    """A sheet is held in memory as a full rectangle, however few of its cells are filled."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        too_large = sum(entry.file_size for entry in archive.infolist()) > MAX_WORKBOOK_BYTES
+        for name in archive.namelist():
+            if "worksheets/" in name and not too_large:
+                with archive.open(name) as part:
+                    corner = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,8})"', part.read(4096))
+                if corner:
+                    width = sum((letter - 64) * 26**at for at, letter in enumerate(corner[1][::-1]))
+                    too_large = width * int(corner[2]) > MAX_WORKBOOK_CELLS
+    if too_large:
+        raise InputError.at(path, f"spans over {MAX_WORKBOOK_CELLS:,} cells, or 1 GB. Save the table as CSV.")
+
+
+def _workbook_rows(path: Path, workbook: Any, name: str) -> Iterator[Row]:
+    with _as_workbook(path):
+        sheet = workbook.get_sheet_by_name(name)
+    for number, cells in enumerate(sheet.iter_rows() if sheet.end else (), start=1):
+        yield number, [cell if type(cell) is str else _as_text(cell) for cell in cells]
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float):
+        text = repr(cell).removesuffix(".0")
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.005 is not 1005
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return cell.isoformat() if isinstance(cell, date | time) else str(cell)

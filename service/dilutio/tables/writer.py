@@ -1,0 +1,30 @@
+"""Writing cycles as CSV."""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from dilutio.core.errors import InputError
+from dilutio.core.files import replacing
+
+
+@contextmanager
+def cycle_writer(
+    path: Path, names: Iterable[str], *, inputs: Iterable[Path] = ()
+) -> Iterator[Callable[[float, Mapping[str, float | None]], None]]:
+    """A function that writes a row: `time_h`, then the named values to the last bit, empty where missing.
+
+    The file appears only if the block ends well, and never in place of one of the `inputs`.
+    """
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError.at(path, "would be CSV under a workbook's name. End its name in .csv.")
+    columns = [name for name in names if name != "time_h"]
+    with replacing(path, inputs=inputs) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        write_row = csv.writer(file, lineterminator="\n").writerow
+        write_row(["time_h", *columns])
+
+        def write(time: float, values: Mapping[str, float | None]) -> None:
+            write_row([time, *map(values.get, columns)])
+
+        yield write

@@ -1,0 +1,76 @@
+"""From what a local clock showed to UTC, across the changes to and from summer time."""
+
+from datetime import datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from dilutio.core.arrays import Array
+
+HOUR = 3600.0
+#: Every zone changes its offset at a multiple of this many seconds.
+_QUARTER = 900
+#: One zone for each common rule of when the clocks change.
+_RULES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+
+
+def as_datetime(seconds: float) -> datetime:
+    """What a clock shows this many seconds after the start of 1970."""
+    return datetime(1970, 1, 1) + timedelta(seconds=seconds)  # noqa: DTZ001
+
+
+def _offsets(shown: Array, zone: tzinfo) -> tuple[Array, Array]:
+    """The zone's offset before and after a change. They differ only in a doubled or a skipped hour."""
+    quarters, of_row = np.unique(shown // _QUARTER, return_inverse=True)
+    moments = [as_datetime(quarter * _QUARTER) for quarter in quarters.tolist()]
+    before, after = (
+        np.array([(zone.utcoffset(m.replace(fold=fold)) or timedelta()).total_seconds() for m in moments])
+        for fold in (0, 1)
+    )
+    return before[of_row], after[of_row]
+
+
+def to_utc(shown: Array, zone: tzinfo) -> Array:
+    """Stamps in the order of their file, as UTC.
+
+    In autumn's doubled hour, the second pass begins where the clock steps back. A stamp is NaN if no such
+    step tells its pass, or if it lies in the hour that spring skips.
+    """
+    if len(shown) > 1 and shown[0] > shown[-1] and np.median(np.diff(shown)) < 0:
+        return to_utc(shown[::-1], zone)[::-1]
+    before, after = _offsets(shown, zone)
+    utc = np.where(before == after, shown - before, np.nan)
+    doubled = np.flatnonzero(before > after)
+    nights = shown[doubled] // (24 * HOUR)
+    for night in np.unique(nights):
+        rows = doubled[nights == night]
+        steps = np.diff(shown[rows])
+        if len(steps) and steps.min() <= 0:
+            utc[rows] = shown[rows] - np.where(
+                np.arange(len(rows)) > steps.argmin(), after[rows], before[rows]
+            )
+    return utc
+
+
+def zone_shown_by(shown: Array) -> ZoneInfo | None:
+    """A zone whose clocks change just where these evenly spaced stamps jump by an hour, if there is one."""
+    steps = np.diff(shown)
+    if not len(steps) or (usual := float(np.median(steps))) == 0:
+        return None
+    if usual < 0:
+        return zone_shown_by(shown[::-1])
+    back = (steps <= 0) & (np.abs(steps + HOUR - usual) <= max(usual / 2, 60))
+    forward = (usual <= HOUR / 2) & (np.abs(steps - HOUR - usual) <= usual / 2)
+    for row in np.flatnonzero(back | forward)[:100]:
+        for zone in map(ZoneInfo, _RULES):
+            before, after = _offsets(shown[row : row + 2], zone)
+            if (before > after).all() if back[row] else after[0] == before[0] < before[1] == after[1]:
+                return zone
+    return None
