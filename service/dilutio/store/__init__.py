@@ -1,0 +1,46 @@
+"""History, journal, audit trail and tokens, in SQLite or PostgreSQL.
+
+`Writer` and its `Recorder`s serve the control process and never make it wait. `Store` answers questions.
+"""
+
+from dilutio.store.catalog import (
+    FileVersion,
+    NotFoundError,
+    StoredEvent,
+    StoredReactor,
+    StoredRun,
+    StoredSignal,
+)
+from dilutio.store.database import UnavailableError
+from dilutio.store.history import MAX_POINTS, MAX_SIGNALS, History, Series
+from dilutio.store.ownership import InUseError
+from dilutio.store.recorder import SERVICE, Recorder
+from dilutio.store.rows import StoredCycle
+from dilutio.store.store import Store
+from dilutio.store.tokens import Role, Token, Tokens, token_digest
+from dilutio.store.writer import Writer, WriterState
+
+__all__ = [
+    "MAX_POINTS",
+    "MAX_SIGNALS",
+    "SERVICE",
+    "FileVersion",
+    "History",
+    "InUseError",
+    "NotFoundError",
+    "Recorder",
+    "Role",
+    "Series",
+    "Store",
+    "StoredCycle",
+    "StoredEvent",
+    "StoredReactor",
+    "StoredRun",
+    "StoredSignal",
+    "Token",
+    "Tokens",
+    "UnavailableError",
+    "Writer",
+    "WriterState",
+    "token_digest",
+]

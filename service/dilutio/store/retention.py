@@ -1,0 +1,105 @@
+"""Deleting old history, in slices so small that recording goes on between them."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, func, insert, select, update
+
+from dilutio.store import wide
+from dilutio.store.database import Database, execute, fetch
+from dilutio.store.records import to_json
+from dilutio.store.schema import events, journal, reactors, signals
+from dilutio.store.stamps import HOUR, iso
+
+MIN_HOURS = 24
+#: The cycles in a slice, and the seconds of work in one go.
+_SLICE = 2000
+_BUDGET = 0.2
+#: Seconds between looks at a reactor that has nothing to delete.
+_REST = 60.0
+
+
+class Retention:
+    """Deletes cycles, rollups and journal entries. Events, runs and file versions stay for good."""
+
+    def __init__(self, database: Database, hours: float) -> None:
+        self._database, self._hours = database, hours
+        self._waiting: list[str] = []
+        self._next = 0.0
+
+    def due(self) -> bool:
+        return bool(self._waiting) or time.monotonic() >= self._next
+
+    def trim(self, names: Iterable[str]) -> None:
+        """Do a moment's work, and go on from there next time."""
+        began = time.monotonic()
+        if not self._waiting:
+            self._waiting, self._next = list(names), began + _REST
+        while self._waiting and time.monotonic() - began < _BUDGET:
+            with self._database.writing() as connection:
+                if not trim_slice(connection, self._waiting[-1], self._hours):
+                    self._waiting.pop()
+
+
+def trim_slice(connection: Connection, name: str, hours: float) -> bool:
+    """Delete one slice, or move the beginning of the history. Gives whether there may be more to do."""
+    reactor = connection.execute(select(reactors).where(reactors.c.name == name).with_for_update()).one()
+    return reactor.time is not None and (
+        _delete_slice(connection, reactor) or _advance(connection, reactor, hours)
+    )
+
+
+def _advance(connection: Connection, reactor: Row[Any], hours: float) -> bool:
+    """Let the history begin at the next checkpoint that is old enough, so that its journal still replays.
+
+    Age is counted from the last cycle, by the stamps and by the engine's time alike: a wall clock that jumps
+    ahead must not cost the history.
+    """
+    anchors = select(journal.c.serial, journal.c.cycle, journal.c.time).where(
+        journal.c.reactor_id == reactor.id,
+        journal.c.op.in_(("load", "anchor")),
+        journal.c.cycle >= reactor.first_cycle,
+    )
+    if not (anchor := connection.execute(anchors.order_by(journal.c.serial).limit(1)).first()):
+        return False
+    query = f"SELECT time, hours FROM {wide.CYCLES.table(reactor.id)} WHERE number <= {{}} ORDER BY number DESC LIMIT 1"
+    (newest,), before = (
+        fetch(connection, query.format(reactor.cycle)),
+        fetch(connection, query.format(anchor.cycle)),
+    )
+    if not before or min((newest[0] - before[0][0]) / HOUR, newest[1] - before[0][1]) < hours:
+        return False
+    beginning = {"first_serial": anchor.serial, "first_cycle": anchor.cycle + 1}
+    connection.execute(update(reactors).where(reactors.c.id == reactor.id).values(beginning))
+    message = (
+        f"Cycles up to number {anchor.cycle} ({iso(before[0][0])}) are deleted, being over {hours:g} h old."
+    )
+    details = to_json({"old": reactor.first_cycle, "new": anchor.cycle + 1})
+    place = {"reactor_id": reactor.id, "cycle": reactor.cycle, "run": reactor.run, "time": reactor.time}
+    connection.execute(
+        insert(events).values(**place, actor="service", kind="retention", message=message, details=details)
+    )
+    return True
+
+
+def _delete_slice(connection: Connection, reactor: Row[Any]) -> bool:
+    (oldest,) = fetch(connection, f"SELECT min(number) FROM {wide.CYCLES.table(reactor.id)}")[0]
+    if oldest >= reactor.first_cycle:
+        return False
+    end = min(oldest + _SLICE, reactor.first_cycle)
+    slots = connection.execute(select(func.count()).where(signals.c.reactor_id == reactor.id)).scalar_one()
+    for level in wide.LEVELS:
+        bound = end
+        if level.span:
+            # A stretch that reaches past the end stays, and so does the last, which says how far the rollup is.
+            query = f"SELECT max(number) FROM {level.table(reactor.id)} WHERE number <= {end}"
+            bound = fetch(connection, query)[0][0] or 0
+        for part in range(wide.part_count(slots)):
+            execute(connection, f"DELETE FROM {level.table(reactor.id, part)} WHERE number < {bound}")
+    old = (
+        journal.c.serial < reactor.first_serial,
+        *([journal.c.cycle < end] if end < reactor.first_cycle else []),
+    )
+    connection.execute(delete(journal).where(journal.c.reactor_id == reactor.id, *old))
+    return True

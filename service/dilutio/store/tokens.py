@@ -1,0 +1,103 @@
+"""Named tokens. The database holds only their hashes."""
+
+import re
+import secrets
+from datetime import datetime
+from hashlib import sha256
+from typing import Literal, NamedTuple, get_args
+
+from sqlalchemy import Connection, insert, select, update
+
+from dilutio.core.errors import InputError, did_you_mean, quoted
+from dilutio.store.database import Database, execute, is_sqlite, now
+from dilutio.store.recorder import SERVICE
+from dilutio.store.records import storable, to_json
+from dilutio.store.schema import events, tokens
+from dilutio.store.stamps import from_stamp
+
+Role = Literal["viewer", "operator"]
+
+
+class Token(NamedTuple):
+    name: str
+    role: Role
+    created: datetime
+    revoked: datetime | None
+
+
+def token_digest(secret: str) -> str:
+    """The hash of a token. Its 256 random bits make a salt or a slow hash needless."""
+    return sha256(secret.encode(errors="backslashreplace")).hexdigest()
+
+
+class Tokens:
+    """The tokens of every service on a database. Each change is in the audit trail."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def create(self, name: str, role: Role, actor: str) -> str:
+        """Make a token and give its secret, which cannot be had again. `InputError` if the name is in use."""
+        if not re.fullmatch(r"\w([\w .@-]{0,61}\w)?", name) or name.lower() == SERVICE:
+            raise InputError(
+                f"{quoted(name)} cannot name a token. Use up to 63 letters and digits, with spaces or . @ - _"
+                f' between them, other than "{SERVICE}".'
+            )
+        if role not in get_args(Role):
+            raise InputError(f"{quoted(role)} is no role. Choose viewer or operator.")
+        secret = f"dilutio_{secrets.token_urlsafe(32)}"
+        with self._database.writing() as connection:
+            if name in _lock(connection):
+                raise InputError(
+                    f"There is a token {quoted(name)} already. Revoke it, or choose another name."
+                )
+            row = {"digest": token_digest(secret), "name": name, "role": role, "created": now(connection)}
+            connection.execute(insert(tokens).values(row))
+            _audit(connection, actor, f"The {role} token {name} was created.", name, None, role)
+        return secret
+
+    def revoke(self, name: str, actor: str) -> None:
+        """End a token for good. Its name is free again."""
+        with self._database.writing() as connection:
+            roles = _lock(connection)
+            if name not in roles:
+                raise InputError(f"No token {quoted(name)} is in force.{did_you_mean(name, roles)}")
+            own = (tokens.c.name == name, tokens.c.revoked.is_(None))
+            connection.execute(update(tokens).where(*own).values(revoked=now(connection)))
+            _audit(connection, actor, f"The {roles[name]} token {name} was revoked.", name, roles[name], None)
+
+    def all(self) -> list[Token]:
+        """Every token, the revoked ones too, oldest first."""
+        return list(self._by_digest().values())
+
+    def in_force(self) -> dict[str, Token]:
+        """The tokens that are not revoked, by `token_digest`. Cache this: a stop must work without a database."""
+        return {digest: token for digest, token in self._by_digest().items() if not token.revoked}
+
+    def _by_digest(self) -> dict[str, Token]:
+        with self._database.reading() as connection:
+            rows = connection.execute(select(tokens).order_by(tokens.c.created)).all()
+        return {
+            r.digest: Token(
+                r.name, r.role, from_stamp(r.created), from_stamp(r.revoked) if r.revoked else None
+            )
+            for r in rows
+        }
+
+
+def _lock(connection: Connection) -> dict[str, str]:
+    """Keep other changes out, and give the role of each token in force."""
+    if not is_sqlite(connection):
+        execute(connection, "LOCK TABLE tokens IN EXCLUSIVE MODE")
+    return {
+        row.name: row.role for row in connection.execute(select(tokens).where(tokens.c.revoked.is_(None)))
+    }
+
+
+def _audit(
+    connection: Connection, actor: str, message: str, name: str, old: str | None, new: str | None
+) -> None:
+    row = {"time": now(connection), "actor": storable(actor), "kind": "token", "message": message}
+    connection.execute(
+        insert(events).values(row | {"details": to_json({"name": name, "old": old, "new": new})})
+    )
