@@ -15,7 +15,6 @@ from dilutio.core.errors import InputError
 from dilutio.runtime.settings import LOOPBACK, LogFormat, LogLevel, ServiceSettings
 
 API = "dilutio.api.server:serve"
-_SHORTEST_RETENTION = 1.0
 
 
 def _option(flag: str, metavar: str | None, description: str, **more: Any) -> Any:
@@ -25,7 +24,10 @@ def _option(flag: str, metavar: str | None, description: str, **more: Any) -> An
 
 def command(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="One file for each reactor.", show_default=False)
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="One file for each reactor, or a folder of them.", show_default=False
+        ),
     ],
     database: Database = DEFAULT_DATABASE,
     host: Annotated[
@@ -51,7 +53,7 @@ def command(
         _option("retention", "DURATION", 'Delete history older than this, as "90 d". Default: never.'),
     ] = None,
     state_folder: Annotated[
-        Path | None, _option("state-folder", "FOLDER", "Where history waits while the database is away.")
+        Path | None, _option("state-folder", "FOLDER", "Where history waits while PostgreSQL is away.")
     ] = None,
     log_format: Annotated[LogFormat, _option("log-format", None, "Lines of text, or of JSON.")] = "text",
     log_level: Annotated[LogLevel, _option("log-level", None, "The least that is logged.")] = "info",
@@ -95,12 +97,9 @@ def _operator_token() -> str | None:
 
 def _retention(text: str) -> float:
     try:
-        hours = parse_duration(text)
+        return parse_duration(text)
     except InputError as error:
         raise InputError.at("--retention", str(error)) from None
-    if hours < _SHORTEST_RETENTION:
-        raise InputError.at("--retention", "must be at least 1 h. Leave it out to keep all history.")
-    return hours
 
 
 def _show_token(token: str) -> None:

@@ -65,7 +65,9 @@ class Service:
             ipc = stack.enter_context(socket.create_server((LOOPBACK, 0)))
             #: For a `ControlClient`.
             self.control = ControlAddress(ipc.getsockname()[1], secrets.token_bytes(KEY_BYTES))
-            self._control = _Child("dilutio-control", children.control, settings, ipc, self.control.key)
+            self._control = _Child(
+                "dilutio-control", children.control, settings, ipc, self.control.key, self._public_url
+            )
             stack.callback(self._stop_control)
             self._api = self._spawn_api()
             stack.callback(self._stop_api)
@@ -85,7 +87,15 @@ class Service:
     @property
     def url(self) -> str:
         """The address of the dashboard, as this machine reaches it."""
-        host, port = self._address
+        return self._url(*self._address)
+
+    @property
+    def _public_url(self) -> str:
+        """The same, for the services on other machines."""
+        host, port = self._listener.getsockname()[:2]
+        return self._url(socket.gethostname() if ipaddress.ip_address(host).is_unspecified else host, port)
+
+    def _url(self, host: str, port: int) -> str:
         scheme = "https" if self._settings.tls_certificate else "http"
         return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 

@@ -36,7 +36,7 @@ class ServiceSettings:
     retention: float | None = None
     log_format: LogFormat = "text"
     log_level: LogLevel = "info"
-    #: For the spill. None is a folder beside a SQLite database, or the user's own for PostgreSQL.
+    #: For the spill and the locks of a PostgreSQL database; None is the user's own. SQLite has them beside it.
     state_folder: Path | None = None
 
 

@@ -1,0 +1,71 @@
+"""The heartbeat's count, and telling from it whether another service drives the same pump."""
+
+import math
+import random
+from collections import deque
+
+#: Seconds between beats, and by how many one may come early or late so as to share a cycle's read.
+INTERVAL, SLACK = 1.0, 0.25
+#: The count must stand still for this long before we write. Each service draws its own time from the range, so
+#: of two that start together, one sees the other.
+LOOK = (1.6, 2.0)
+_COUNTS = 32768
+#: Two moves by others within this many seconds are a writer; one may be the last beat of a service that is gone.
+_RIVAL_WINDOW = 5.0
+_MOST_UNSEEN_BEATS = 4
+
+
+class Heartbeat:
+    """Times are seconds on the monotonic clock."""
+
+    def __init__(self) -> None:
+        #: Whether the count has been still, or ours, for long enough that we may write.
+        self.free = False
+        self._look = random.uniform(*LOOK)
+        self._seen: int | None = None
+        self._count = 0
+        #: A write that timed out may land later, and a gateway may show an older count.
+        self._ours: deque[int] = deque(maxlen=8)
+        self._free_at = math.inf
+        self._moved_at = self._due = -math.inf
+        self._unseen_beats = 0
+
+    def see(self, count: int, now: float, *, driving: bool) -> bool:
+        """Take a reading, and say whether it shows another writer.
+
+        `driving`: we are beating, on this very connection. Otherwise one strange count may be that of a PLC that
+        has restarted, and only calls for another look. A zero is always taken for a reset.
+        """
+        before, self._seen = self._seen, count
+        rival = False
+        if count != before:
+            self._unseen_beats = 0
+            if before is None or (count != 0 and count not in self._ours):
+                if before is not None:
+                    rival, self._moved_at = driving or now - self._moved_at < _RIVAL_WINDOW, now
+                self._count, self._free_at = count, now + self._look
+                self._ours.clear()
+        self.free = now >= self._free_at
+        return rival
+
+    def due(self, now: float) -> bool:
+        """Whether it is time for a beat."""
+        return now >= self._due - SLACK
+
+    @property
+    def next_due(self) -> float:
+        """When the next beat should come."""
+        return self._due
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the node has kept its value through several beats."""
+        return self._unseen_beats > _MOST_UNSEEN_BEATS
+
+    def beat(self, now: float) -> int:
+        """The count to write."""
+        self._due = (self._due if abs(now - self._due) <= SLACK else now) + INTERVAL
+        self._count = (self._count + 1) % _COUNTS
+        self._ours.append(self._count)
+        self._unseen_beats += 1
+        return self._count
