@@ -63,6 +63,7 @@ def create_tables() -> None:
         "signals",
         *key("slot", Integer),
         *required(Text, "name", "unit", "view_column"),
+        *required(Boolean, "was_tag"),
         *required(Integer, "file", "position"),
         *required(Text, "signal"),
     )

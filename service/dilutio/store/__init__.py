@@ -3,6 +3,7 @@
 `Writer` and its `Recorder`s serve the control process and never make it wait. `Store` answers questions.
 """
 
+from dilutio.store.backup import back_up, restore
 from dilutio.store.catalog import (
     FileVersion,
     NotFoundError,
@@ -42,5 +43,7 @@ __all__ = [
     "UnavailableError",
     "Writer",
     "WriterState",
+    "back_up",
+    "restore",
     "token_digest",
 ]

@@ -27,12 +27,13 @@ class Backlog:
         self.epoch = 0
         #: Why records cannot be put on disk, if they cannot.
         self.stuck: str | None = None
-        self._lock = threading.Lock()
+        #: What is put while this is held reaches the disk together.
+        self.lock = threading.RLock()
         self._batch: Batch = {}
         self._waiters: list[Future[None]] = []
 
     def put(self, reactor: str, record: Record, weight: int) -> None:
-        with self._lock:
+        with self.lock:
             self._batch.setdefault(reactor, []).append(record)
             self.weight += weight
             self.depth += 1
@@ -43,20 +44,20 @@ class Backlog:
         """A future for when all that has been put is on disk."""
         future: Future[None] = Future()
         future.set_running_or_notify_cancel()  # so that a waiter who gives up cannot cancel it under us
-        with self._lock:
+        with self.lock:
             self._waiters.append(future)
         self.urgent.set()
         return future
 
     def take(self) -> Taken:
         """Everything. It must be settled or given back before the next is taken."""
-        with self._lock:
+        with self.lock:
             taken = Taken(self._batch, self.weight, self._waiters)
             self._batch, self._waiters = {}, []
         return taken
 
     def settle(self, taken: Taken) -> None:
-        with self._lock:
+        with self.lock:
             self.weight -= taken.weight
             self.depth -= sum(map(len, taken.batch.values()))
             self.stuck = None
@@ -64,7 +65,7 @@ class Backlog:
             waiter.set_result(None)
 
     def give_back(self, taken: Taken, error: Exception) -> None:
-        with self._lock:
+        with self.lock:
             names = taken.batch.keys() | self._batch.keys()
             self._batch = {name: taken.batch.get(name, []) + self._batch.get(name, []) for name in names}
             self.stuck = str(error)

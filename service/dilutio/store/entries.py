@@ -10,10 +10,9 @@ from sqlalchemy import Connection, Row, func, select
 
 from dilutio.core.errors import JobError
 from dilutio.engine.journal import Entry, load_entry
-from dilutio.store import catalog
 from dilutio.store.records import STATES
 from dilutio.store.rows import read_rows
-from dilutio.store.schema import files, journal, reactors
+from dilutio.store.schema import files, journal, reactors, signals
 from dilutio.store.stamps import iso
 
 Transactions = Callable[[], AbstractContextManager[Connection]]
@@ -36,9 +35,8 @@ def tail(connection: Connection, reactor: Row[Any]) -> list[Entry]:
 def read(reading: Transactions, reactor: Row[Any], first: int, last: int, last_cycle: int) -> Iterator[Entry]:
     """The journal from the state with the serial `first`, to the serial `last` and the cycle `last_cycle`."""
     with reading() as connection:
-        tags = {
-            s.slot: s.signal.name for s in catalog.signals(connection, reactor) if s.signal.source == "tag"
-        }
+        query = select(signals).where(signals.c.reactor_id == reactor.id, signals.c.was_tag)
+        tags = {row.slot: row.name for row in connection.execute(query.order_by(signals.c.slot))}
         own = (journal.c.reactor_id == reactor.id, journal.c.serial == first)
         start = connection.execute(select(journal.c.cycle).where(*own)).scalar_one()
     # An entry comes after the cycle whose number it bears, and `merge` keeps ties in the order of its inputs.

@@ -9,13 +9,13 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, func, select
 
-from dilutio.store import entries, history
+from dilutio.store import catalog, entries, history
 from dilutio.store.catalog import FAR, Selection, StoredRun, StoredSignal
 from dilutio.store.database import Database
 from dilutio.store.records import to_json
 from dilutio.store.rows import MODES, read_rows
 from dilutio.store.schema import files, journal, runs
-from dilutio.store.stamps import iso
+from dilutio.store.stamps import iso, to_stamp
 
 _HEAD = ("time", "time_h", "cycle", "run", "mode")
 
@@ -62,7 +62,8 @@ def cycles_csv(
 ) -> Iterator[str]:
     """A row a cycle. `time_h` counts from the first cycle of its run that is kept."""
     labels = [f"{s.label} [{s.unit}]" if s.label in _HEAD else s.label for s in signals]
-    yield csv_lines([map(as_text, [*_HEAD, *labels, *(f"{label}:quality" for label in labels if quality)])])  # type: ignore[list-item]
+    header = [*_HEAD, *labels, *(f"{label}:quality" for label in labels if quality)]
+    yield csv_lines([list(map(as_text, header))])
     slots = [signal.slot for signal in signals]
     names = {run.number: as_text(run.name) for run in runs}
     origins: dict[int, float] = {}
@@ -86,6 +87,32 @@ def cycles_csv(
         )
 
 
+def events_csv(database: Database, reactor: int, run: int | None, stamps: tuple[int, int]) -> Iterator[str]:
+    """A row an event, oldest first."""
+    yield csv_lines([("time", "cycle", "actor", "kind", "message", "details")])
+    after = 0
+    while True:
+        with database.reading() as connection:
+            page = catalog.events(
+                connection,
+                reactor,
+                kinds=None,
+                run=run,
+                stamps=stamps,
+                after=after,
+                before=None,
+                limit=1000,
+                newest_first=False,
+            )
+        if not page:
+            return
+        after = page[-1].id
+        yield csv_lines(
+            (iso(to_stamp(e.time)), e.cycle, *map(as_text, (e.actor, e.kind, e.message, to_json(e.details))))
+            for e in page
+        )
+
+
 def journal_bounds(
     connection: Connection, reactor: Row[Any], chosen: Selection, run: StoredRun | None
 ) -> tuple[int, int]:
@@ -94,8 +121,7 @@ def journal_bounds(
     if run:
         own = select(runs.c.number, runs.c.serial).where(runs.c.reactor_id == reactor.id)
         serials = {row.number: row.serial for row in connection.execute(own)}
-        # The entry that starts the next run comes just before that run's record.
-        first, last = max(first, serials[run.number]), serials.get(run.number + 1, last + 2) - 2
+        first, last = max(first, serials[run.number]), serials.get(run.number + 1, last + 1) - 1
     states = (
         journal.c.reactor_id == reactor.id,
         journal.c.op.in_(("load", "anchor")),

@@ -8,7 +8,8 @@ import numpy as np
 from sqlalchemy import Connection
 
 from dilutio.store import rollups
-from dilutio.store.catalog import Selection, StoredSignal
+from dilutio.store.catalog import FAR, Selection, StoredSignal
+from dilutio.store.database import fetch
 from dilutio.store.rollups import Floats, Stretches
 from dilutio.store.stamps import SECOND, from_stamp
 from dilutio.store.wide import CYCLES, LEVELS, MINUTES, TENS, Level
@@ -64,8 +65,12 @@ def history(
 
 def outline(connection: Connection, chosen: Selection) -> Stretches:
     """The fewest stretches that hold exactly the chosen cycles, without values, by cycle number."""
-    # A stretch begins less than its span before it ends, which lets the index on `time` serve.
-    near = f"h.time > {chosen.start - TENS.span} AND h.time < {chosen.end}"
+    if (chosen.start, chosen.end) == (-FAR, FAR):
+        before = f"SELECT max(number) FROM {TENS.table(chosen.reactor)} WHERE number <= {chosen.first}"
+        near = _between(fetch(connection, before)[0][0] or 0, chosen.last)
+    else:
+        # A stretch begins less than its span before it ends, which lets the index on `time` serve.
+        near = f"h.time > {chosen.start - TENS.span} AND h.time < {chosen.end}"
     tens = rollups.read(connection, TENS, chosen.reactor, (), near)
     inside, rest = _split(tens, chosen)
     rest.append((rollups.rolled(connection, TENS, chosen.reactor) + 1, chosen.last))
@@ -115,24 +120,19 @@ def _cover(
 def _numbered(
     connection: Connection, reactor: int, level: Level, slots: Sequence[int], first: int, last: int
 ) -> Iterator[Stretches]:
-    if first > last:
-        return
-    if level is CYCLES:
-        size = _PAGE // (len(slots) + 2)
-        for start in range(first, last + 1, size):
-            yield rollups.read(
-                connection, level, reactor, slots, _between(start, min(start + size - 1, last))
-            )
-        return
-    rows = rollups.read(
-        connection, level, reactor, slots, f"{_between(first, last)} AND h.last_number <= {last}"
-    )
-    yield rows
-    edges = [(first, last)]
-    if len(rows.number):
-        edges = [(first, int(rows.number[0]) - 1), (int(rows.last_number[-1]) + 1, last)]
-    for edge in edges:
-        yield from _numbered(connection, reactor, LEVELS[LEVELS.index(level) - 1], slots, *edge)
+    """The cycles `first` to `last`: the level's rows that lie among them, and finer ones at both ends."""
+    finer = LEVELS[LEVELS.index(level) - 1]
+    size = _PAGE // (len(slots) * len(level.cells) + 5)
+    whole = "" if level is CYCLES else f" AND h.last_number <= {last:d}"
+    while first <= last:
+        rows = rollups.read(connection, level, reactor, slots, _between(first, last) + whole, size)
+        if level is not CYCLES:
+            edge = int(rows.number[0]) - 1 if len(rows.number) else last
+            yield from _numbered(connection, reactor, finer, slots, first, edge)
+        if not len(rows.number):
+            return
+        yield rows
+        first = int(rows.last_number[-1]) + 1
 
 
 def _grid(first: int, last: int, points: int) -> tuple[Level, int, int]:

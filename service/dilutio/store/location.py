@@ -22,6 +22,11 @@ class Location(NamedTuple):
     #: The SQLite file; None for PostgreSQL.
     path: Path | None
 
+    @property
+    def files(self) -> list[Path]:
+        """The SQLite file and those that belong to it, which no output may replace."""
+        return [Path(f"{self.path}{end}") for end in ("", "-wal", "-shm", ".spill") if self.path]
+
     def scrub(self, message: str) -> str:
         """A driver's message without the password, should it have quoted it."""
         for secret in (self.url.password, self.url.query.get("password"), self.url.query.get("sslpassword")):

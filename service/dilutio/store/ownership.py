@@ -51,9 +51,8 @@ def claim(connection: Connection, name: str, owner: Owner) -> Row[Any]:
                 f"The reactor {name} is being run by a service on {row.machine}. Stop that one first;"
                 f" if it has died, try again in {_LEASE // SECOND} s."
             )
-        gone = strays.c.writer.in_((row.writer, owner.writer))
-        connection.execute(delete(strays).where(strays.c.reactor_id == row.id, gone))
         connection.execute(insert(strays).values(reactor_id=row.id, writer=row.writer, serial=row.serial))
+    connection.execute(delete(strays).where(strays.c.reactor_id == row.id, strays.c.writer == owner.writer))
     connection.execute(update(reactors).where(reactors.c.id == row.id).values(fields))
     return connection.execute(query).one()
 

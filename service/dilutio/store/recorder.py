@@ -78,10 +78,11 @@ class Recorder:
             "release": __version__,
         }
         first = self._serial == 0
-        self._put("file", actor, file, _STATE)
-        if first or entry["checkpoint"] is None:
-            self._put("run", actor, {"name": engine.run.name, "constants": engine.run.constants})
-        self._put("load", actor, entry, _STATE)
+        with self._backlog.lock:
+            self._put("file", actor, file, _STATE)
+            if first or entry["checkpoint"] is None:
+                self._put("run", actor, {"name": engine.run.name, "constants": engine.run.constants})
+            self._put("load", actor, entry, _STATE)
         self._day = self._stamp // DAY
         # Reactors that start together should not all take their checkpoints in the same second.
         self._due = CHECKPOINT_EVERY - zlib.crc32(self.name.encode()) % (CHECKPOINT_EVERY // 2)
@@ -105,12 +106,16 @@ class Recorder:
     def entry(self, entry: Entry, time: datetime, actor: str = SERVICE) -> None:
         """The engine has accepted a journal entry other than `load` and `step`. `start_run` begins a run."""
         self._stamp = to_stamp(time)
-        if self._has_room():
-            self._put("entry", actor, entry)
-        if entry["op"] == "start_run" and not self.displaced:
-            self._put("run", actor, {"name": entry["name"], "constants": dict(entry.get("constants") or {})})
-            if not self._gap:
-                self._put_state("anchor")
+        begins = entry["op"] == "start_run" and not self.displaced
+        with self._backlog.lock:
+            if begins:
+                self._put(
+                    "run", actor, {"name": entry["name"], "constants": dict(entry.get("constants") or {})}
+                )
+            if self._has_room():
+                self._put("entry", actor, entry)
+                if begins:
+                    self._put_state("anchor")
         self._keep_up()
 
     def events(

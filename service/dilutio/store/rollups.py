@@ -7,7 +7,7 @@ begun; until then, queries read its cycles.
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,10 +35,10 @@ class Stretches(NamedTuple):
     #: How many of the cycles had a value.
     weight: Floats
 
-    def take(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> Self:
-        return self._make(field[rows] for field in self)
+    def take(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "Stretches":
+        return Stretches._make(field[rows] for field in self)
 
-    def merged(self, starts: NDArray[np.intp]) -> Self:
+    def merged(self, starts: NDArray[np.intp]) -> "Stretches":
         """One stretch for the rows from each start to the next."""
         if not len(starts):
             return self
@@ -51,7 +51,9 @@ class Stretches(NamedTuple):
             mean = np.clip(np.add.reduceat(shares, starts), low, high)
         firsts = (np.minimum.reduceat(field, starts) for field in self[:2])
         lasts = (np.maximum.reduceat(field, starts) for field in self[2:4])
-        return self._make((*firsts, *lasts, np.add.reduceat(self.cycles, starts), mean, low, high, weight))
+        return Stretches._make(
+            (*firsts, *lasts, np.add.reduceat(self.cycles, starts), mean, low, high, weight)
+        )
 
 
 def joined(pieces: Sequence[Stretches]) -> Stretches:
@@ -59,13 +61,21 @@ def joined(pieces: Sequence[Stretches]) -> Stretches:
     return Stretches._make(np.concatenate(fields) for fields in zip(*pieces, strict=True))
 
 
-def read(connection: Connection, level: Level, reactor: int, slots: Sequence[int], where: str) -> Stretches:
+def read(
+    connection: Connection,
+    level: Level,
+    reactor: int,
+    slots: Sequence[int],
+    where: str,
+    limit: int | None = None,
+) -> Stretches:
     """A level's rows by cycle number, with these slots in ascending order."""
     names = ("number", "time") if level is CYCLES else ("number", *level.head)
+    clauses = f"{where} ORDER BY h.number" + (f" LIMIT {limit:d}" if limit else "")
     blocks = []
     for part, indexes in (wide.by_part(slots) or {0: []}).items():
         columns = [f"h.{name}" for name in names] + [f"p.{cell}{i}" for cell in level.cells for i in indexes]
-        rows = wide.select(connection, level, reactor, part, columns, f"{where} ORDER BY h.number")
+        rows = wide.select(connection, level, reactor, part, columns, clauses)
         table = np.array(rows, dtype=object).reshape(len(rows), len(columns))
         head = table[:, : len(names)].astype(np.int64).T
         blocks.append(table[:, len(names) :].astype(float).reshape(len(rows), len(level.cells), len(indexes)))

@@ -55,7 +55,9 @@ class Layout:
         names = {slot: name for name, slot in slots.items()}
         #: For each part: its columns, and the bit of each of its signals, in the order of the columns.
         self._parts: dict[int, tuple[list[str], dict[str, int]]] = {}
-        for part, indexes in ({0: []} | wide.by_part(names)).items():
+        used = wide.by_part(names)
+        for part in sorted({0, *used}):
+            indexes = used.get(part, [])
             head = CYCLES.head if part == 0 else ()
             columns = ["number", *head, *CYCLES.masks, *(f"v{index}" for index in indexes)]
             self._parts[part] = columns, {names[part * WIDTH + index]: 1 << index for index in indexes}

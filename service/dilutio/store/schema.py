@@ -58,6 +58,8 @@ signals = Table(
     Column("name", Text, nullable=False),
     Column("unit", Text, nullable=False),
     Column("view_column", Text, nullable=False),
+    # Whether it has ever been a tag, and so may hold readings.
+    Column("was_tag", Boolean, nullable=False),
     # The last file version that had it, its place there, and the JSON of its `Signal`.
     Column("file", Integer, nullable=False),
     Column("position", Integer, nullable=False),

@@ -37,10 +37,12 @@ def put_in_force(connection: Connection, reactor: dict[str, Any], record: Record
     )
 
     taken = {row.view_column.lower() for row in known}
+    tags = {row.slot for row in known if row.was_tag}
     added, kept = [], []
     for position, signal in enumerate(data["signals"]):
         name, unit, slot = signal["name"], storable(signal["unit"]), slots[signal["name"]]
         fields = {"file": number, "position": position, "signal": to_json(signal)}
+        fields["was_tag"] = signal["source"] == "tag" or slot in tags
         if slot < len(known):
             kept.append(fields | {"own_slot": slot})
         else:

@@ -70,7 +70,9 @@ class Spill:
             with self._lock, self._file:
                 yield self._file
         except (sqlite3.Error, zlib.error) as error:
-            raise UnavailableError(f"The spill {self._path} cannot be used: {error}.") from None
+            damaged = getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT")
+            remedy = " Move it away; the records in it are lost." if damaged else ""
+            raise UnavailableError(f"The spill {self._path} cannot be used: {error}.{remedy}") from None
 
     def _measure(self) -> int:
         pages, size = (self._file.execute(f"PRAGMA page_{what}").fetchone()[0] for what in ("count", "size"))

@@ -30,6 +30,8 @@ class Store:
         self.name = self._database.location.shown
         #: The SQLite file; None for PostgreSQL.
         self.path = self._database.location.path
+        #: That file and those that belong to it.
+        self.own_files = self._database.location.files
         self.tokens = Tokens(self._database)
 
     def check(self) -> None:
@@ -193,3 +195,17 @@ class Store:
         if chosen.first > chosen.last and (start or end):
             return iter(())
         return export.journal_lines(self._database, found, first, last, chosen.last)
+
+    def export_events(
+        self,
+        reactor: str,
+        *,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        run: int | str | None = None,
+    ) -> Iterator[str]:
+        """The audit trail, as pieces of a CSV file. Bad arguments are refused at the call."""
+        with self._database.reading() as connection:
+            found = catalog.find_reactor(connection, reactor)
+            number = None if run is None else catalog.find_run(connection, found, run).number
+        return export.events_csv(self._database, found.id, number, catalog.interval(start, end))

@@ -1,5 +1,6 @@
 """The control process's way to the database, which never makes it wait."""
 
+import math
 import platform
 import threading
 import time
@@ -65,12 +66,13 @@ class Writer:
             raise InputError(f"History must be kept for at least {retention.MIN_HOURS} h.")
         self._database = Database(database)
         place = self._database.location
-        self._away: UnavailableError | None = None
+        self._error: str | None = None
+        self._away_at = -math.inf
         try:
             try:
                 self._database.prepare()  # before a spill is put beside a file that is not ours
             except UnavailableError as error:
-                self._away = error
+                self._error, self._away_at = str(error), time.monotonic()
             name = f"dilutio-{sha256(place.shown.encode()).hexdigest()[:12]}"
             self._spill = Spill(Path(f"{place.path or folder / name}.spill"), spill_bytes)
         except BaseException:
@@ -88,7 +90,6 @@ class Writer:
         self._spilled = self._drained = 0
         self._job: Future[None] | None = None
         self._progress = self._pulse = time.monotonic()
-        self._error = str(self._away) if self._away else None
         self._closing = False
         self._thread = threading.Thread(target=self._keep, name="store", daemon=True)
         self._thread.start()
@@ -99,16 +100,21 @@ class Writer:
         The caller holds the reactor's lock on this machine. Raises `InUseError` if a service elsewhere runs
         it, and `UnavailableError` if the database is away and the spill has no checkpoint of the reactor.
         """
+        if reactor in self._recorders:
+            raise ValueError(f"{reactor} is open already.")
         with self._delivering:
+            # A database that has just failed is not waited for again, once for each reactor.
+            away = self._error and time.monotonic() - self._away_at < _SILENCE
             try:
-                if self._away and time.monotonic() - self._progress < _SILENCE:
-                    raise self._away  # do not wait for it once for each reactor
-                self._away = None
-                recorder = self._resume_from_database(reactor)
+                recorder = (away and self._resume_from_spill(reactor)) or self._resume_from_database(reactor)
             except UnavailableError as error:
-                if error is not self._away:
-                    self._away, self._error, self._progress = error, str(error), time.monotonic()
-                recorder = self._resume_from_spill(reactor, error)
+                self._error, self._away_at = str(error), time.monotonic()
+                if not (spilled := self._resume_from_spill(reactor)):
+                    raise UnavailableError(
+                        f"{error} {reactor} cannot start without it, as this machine has no checkpoint to"
+                        " resume from. Bring the database back, and start again."
+                    ) from None
+                recorder = spilled
             self._recorders = self._recorders | {reactor: recorder}
         return recorder
 
@@ -123,13 +129,9 @@ class Writer:
             journal = entries.tail(connection, row)
         return Recorder(name, self._backlog, journal, row.serial, row.cycle, row.time)
 
-    def _resume_from_spill(self, name: str, error: UnavailableError) -> Recorder:
-        records = self._spill.since_last_state(name)
-        if not records:
-            raise UnavailableError(
-                f"{error} {name} cannot start without it, as this machine has no checkpoint to resume from."
-                " Bring the database back, and start again."
-            )
+    def _resume_from_spill(self, name: str) -> Recorder | None:
+        if not (records := self._spill.since_last_state(name)):
+            return None
         self._spilled, self._drained = max(self._spilled, self._spill.end(name)), 0
         stamp = next((record for record in reversed(records) if record.kind == "cycle"), records[0]).time
         return Recorder(
@@ -252,10 +254,10 @@ class Writer:
 
     def _drain(self) -> None:
         names = list(self._recorders)
-        while self._spilled > self._drained:
+        while (end := self._spilled) > self._drained:
             batch, place = self._spill.oldest(names, self._drained)
             self._deliver(batch)
-            self._drained = place if batch else self._spilled
+            self._drained = place if batch else end
             with suppress(UnavailableError):  # it is skipped when it comes again
                 self._spill.discard(names, place)
 
