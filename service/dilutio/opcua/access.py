@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self, TypeVar
@@ -11,12 +12,14 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from dilutio.core.errors import Fault, InputError, quoted
+from dilutio.engine.plan import Plan
 from dilutio.engine.settings.opcua import OpcUa, Policy, check_endpoint
 from dilutio.opcua.certificates import application_uri, load_certificate, load_key, read_small_file
+from dilutio.opcua.nodes import node_faults
 
 ENDPOINT_VARIABLE = "DILUTIO_OPCUA_ENDPOINT"
-_MAKE = "Make it with: dilutio certificate FILE"
-_FETCH = "Fetch it with: dilutio certificate FILE --pin"
+_MAKE = "dilutio certificate makes one."
+_FETCH = "dilutio certificate --pin fetches it."
 T = TypeVar("T")
 
 
@@ -63,6 +66,33 @@ class Access:
         return cls(
             endpoint, settings.security, settings.sign_only, certificate, key, pinned, settings.user, password
         )
+
+
+def access_for(plan: Plan, folder: Path, endpoint: str | None = None) -> Access:
+    """The access of a reactor, or an `InputError` with all that keeps its file from running against a plant."""
+    faults = node_faults(plan.file)
+    with in_file(plan.source):
+        if plan.file.opcua is None:
+            raise InputError(
+                Fault("opcua", "is required to reach a plant. Add it, with an endpoint."), *faults
+            )
+        try:
+            access = Access.of(plan.file.opcua, folder, endpoint)
+        except InputError as error:
+            raise InputError(*error.faults, *faults) from None
+        if faults:
+            raise InputError(*faults)
+    return access
+
+
+@contextmanager
+def in_file(source: str) -> Iterator[None]:
+    """Put the name of a file before the places of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        placed = (Fault(": ".join(filter(None, (source, f.place))), f.message) for f in error.faults)
+        raise InputError(*placed) from None
 
 
 def endpoint_of(settings: OpcUa, override: str | None = None) -> str:

@@ -1,5 +1,6 @@
 """Every node that a reactor file names, and what it is for."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from dilutio.core.errors import Fault
@@ -49,7 +50,7 @@ def uses(file: ReactorFile) -> list[Use]:
     return found
 
 
-def clashes(named: list[Use], nodes: list[object]) -> dict[Use, Use]:
+def clashes(named: list[Use], nodes: Sequence[object]) -> dict[Use, Use]:
     """For each use that would write over another, that other. `nodes` tell which uses mean the same node.
 
     A tag may read the setpoint or the heartbeat, but an estimate must not replace a measurement.

@@ -6,12 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from dilutio.core.errors import Fault, InputError
 from dilutio.engine.engine import Engine
-from dilutio.opcua.access import Access
+from dilutio.opcua.access import Access, access_for
 from dilutio.opcua.connection import Connection
 from dilutio.opcua.failures import PlantError, SignInError
-from dilutio.opcua.nodes import node_faults
 from dilutio.opcua.port import Port
 
 #: Seconds before the next attempt: at first, at most, and at most after a refused sign-in.
@@ -74,17 +72,7 @@ class Sessions:
 
         Raises `InputError` if a node, a certificate or the password is missing.
         """
-        file = engine.file
-        faults = node_faults(file)
-        try:
-            if file.opcua is None:
-                raise InputError.at("opcua", "is required to reach a plant. Add it, with an endpoint.")
-            access = Access.of(file.opcua, folder, endpoint)
-        except InputError as error:
-            faults = [*error.faults, *faults]
-        if faults:
-            source = engine.plan.source
-            raise InputError(*(Fault(": ".join(filter(None, (source, f.place))), f.message) for f in faults))
+        access = access_for(engine.plan, folder, endpoint)
         if access not in self._sessions:
             self._sessions[access] = session = Session(access)
             if self._tasks is not None:

@@ -1,0 +1,82 @@
+"""`dilutio browse`."""
+
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dilutio.cli.common import print_table
+
+if TYPE_CHECKING:
+    from dilutio.commissioning.browser import Found
+
+_LONGEST_VALUE = 40
+
+
+def command(
+    server: Annotated[
+        str,
+        typer.Argument(
+            metavar="ENDPOINT",
+            help="The server's address, or a reactor file with [opcua].",
+            show_default=False,
+        ),
+    ],
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[WORD]...", help="Only what has these in its path or id.", show_default=False
+        ),
+    ] = None,
+    search: Annotated[list[str] | None, typer.Option("--search", hidden=True)] = None,
+    tags: Annotated[bool, typer.Option("--tags", help="Print entries for a reactor file.")] = False,
+    under: Annotated[
+        str | None,
+        typer.Option("--under", metavar="FOLDER", help="Start from this path, as PLC/Data, or node."),
+    ] = None,
+    limit: Annotated[
+        int, typer.Option("--limit", metavar="N", min=1, max=20_000, help="List so many.")
+    ] = 200,
+    security: Annotated[
+        str | None,
+        typer.Option("--security", metavar="POLICY", help="As Basic256Sha256, with those in ./certificates."),
+    ] = None,
+    user: Annotated[
+        str | None, typer.Option("--user", metavar="NAME", help="The password is in DILUTIO_OPCUA_PASSWORD.")
+    ] = None,
+) -> None:
+    """List and search the tags of an OPC UA server."""
+    import asyncio
+
+    from dilutio.commissioning.browser import browse
+    from dilutio.commissioning.entries import tag_entries
+    from dilutio.commissioning.target import Target
+
+    access = Target.named(server, security, user).access()
+    wanted = " ".join([*(words or ()), *(search or ())]).split()
+    found, cut = asyncio.run(browse(access, wanted, under, limit))
+    notes = [cut] if cut else []
+    if not found:
+        notes.append("No variable matches." if wanted else "The server shows no variables to this user.")
+    elif tags:
+        entries = tag_entries(found, ascii_only=not (sys.stdout.encoding or "").lower().startswith("utf"))
+        print("".join(f"\n{entry}\n" for entry in entries), end="")
+        if len(entries) < len(found):
+            notes.append(f"Left out, as they hold no single number: {len(found) - len(entries)}.")
+    else:
+        print_table(("Path", "Value", "Unit", "Type", "Access", "Node"), map(_row, found))
+        notes.append("--tags prints them as entries for a reactor file.")
+    for note in notes:
+        print(note, file=sys.stderr)
+
+
+def _row(found: "Found") -> tuple[object, ...]:
+    path, node, variable = found
+    value: object = variable.reading.raw
+    if value is None:
+        text = str(getattr(variable.content, "Text", variable.content))
+        shown = variable.content is not None and not variable.is_number
+        value = (
+            text[:_LONGEST_VALUE] + "..." * (len(text) > _LONGEST_VALUE) if shown else variable.reading.why
+        )
+    return "/".join(path), value, variable.unit, variable.type_name, variable.access, node

@@ -1,0 +1,86 @@
+"""`dilutio check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dilutio.cli.common import Constants, parse_constants, print_table
+from dilutio.core.errors import Fault, InputError, JobError
+
+if TYPE_CHECKING:
+    from dilutio.engine.plan import Plan
+
+
+def command(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Reactor files.", show_default=False)
+    ],
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Check every node against the PLC as well. Nothing is written.")
+    ] = False,
+    constants: Constants = None,
+) -> None:
+    """Check reactor files, alone or against the PLC.
+
+    Exits with 2 for a fault in a file or a node, and with 1 if a server cannot be used. Warnings do not count.
+    DILUTIO_OPCUA_ENDPOINT overrides the files' endpoint.
+    """
+    from dilutio.commissioning.review import warnings_together
+    from dilutio.engine.engine import Engine
+
+    overrides = parse_constants(constants)
+    plans: list[Plan] = []
+    faults: list[Fault] = []
+    failures: list[str] = []
+    for path in dict.fromkeys(files):
+        try:
+            plans.append(plan := Engine.from_file(path, constants=overrides).plan)
+            _review(plan, path.parent)
+            if connect:
+                _inspect(plan, path.parent)
+            print(f"{path} is sound{', and fits its PLC' * connect}.\n")
+        except InputError as error:
+            faults += error.faults
+        except JobError as error:
+            failures.append(f"{path}: {error}")
+    for warning in warnings_together(plans):
+        print(f"Warning: {warning}")
+    if faults:
+        raise InputError(*dict.fromkeys(faults), *failures)
+    if failures:
+        raise JobError("\n".join(failures))
+
+
+def _review(plan: "Plan", folder: Path) -> None:
+    from dilutio.commissioning.review import summary, warnings
+    from dilutio.opcua.access import in_file
+    from dilutio.opcua.nodes import clash_faults
+
+    with in_file(plan.source):
+        if clashing := clash_faults(plan.file):
+            raise InputError(*clashing)
+    print("\n".join(summary(plan)))
+    signals = ((s.name, s.unit, s.source, s.description) for s in plan.signals.values())
+    print_table(("Signal", "Unit", "Source", "Description"), signals)
+    for warning in warnings(plan, folder):
+        print(f"Warning: {warning}")
+
+
+def _inspect(plan: "Plan", folder: Path) -> None:
+    import asyncio
+
+    from dilutio.commissioning.inspection import inspect
+    from dilutio.opcua.access import access_for
+
+    rows, faults = [], []
+    for use, variable, value, unit, findings in asyncio.run(inspect(plan, access_for(plan, folder))):
+        result = "\n".join(f"{'FAULT' if f.fault else 'Warning'}: {f.problem} {f.remedy}" for f in findings)
+        described = (variable.type_name, variable.access) if variable and variable.type_name else (None, None)
+        rows.append((use.place.removesuffix(".node"), value, unit, *described, result or "ok"))
+        faults += [
+            Fault(f"{plan.source}: {use.place}", f"{f.problem} {f.remedy}") for f in findings if f.fault
+        ]
+    print_table(("Node of", "Value", "Unit", "Type", "Access", "Result"), rows)
+    if faults:
+        raise InputError(*faults)

@@ -1,0 +1,115 @@
+"""Finding the variables of a server."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from asyncua import ua
+
+from dilutio.core.errors import InputError, quoted
+from dilutio.opcua import statuses
+from dilutio.opcua.access import Access
+from dilutio.opcua.connection import Connection, attribute, content, status
+from dilutio.opcua.variables import DEADLINE, Variable, describe, target
+
+#: The most nodes that are looked at, and the most levels of folders.
+MAX_NODES, MAX_DEPTH = 100_000, 30
+_BATCH = 50
+
+
+class Found(NamedTuple):
+    """A variable, under the names of the folders that lead to it."""
+
+    path: tuple[str, ...]
+    node: str
+    variable: Variable
+
+
+class Listing(NamedTuple):
+    """Variables in the server's order."""
+
+    found: list[Found]
+    #: What was left out, and how to see it.
+    cut: str | None
+
+
+class _Place(NamedTuple):
+    order: tuple[int, ...]
+    path: tuple[str, ...]
+    node: Any
+
+
+async def browse(access: Access, words: Sequence[str], under: str | None, limit: int) -> Listing:
+    """Up to `limit` variables that have every one of the `words` in their path or id, the shallowest first."""
+    connection = await Connection.open(access)
+    try:
+        places, cut = await _search(connection, await _start(connection, under), words, limit)
+        places.sort(key=lambda place: place.order)
+        variables = await describe(connection, [place.node for place in places])
+    finally:
+        await connection.close()
+    pairs = zip(places, variables, strict=True)
+    return Listing(
+        [Found(place.path, connection.name(place.node), variable) for place, variable in pairs], cut
+    )
+
+
+async def _start(connection: Connection, under: str | None) -> Any:
+    """The node of a folder that is given by its path, or by its node id."""
+    node = ua.NodeId(ua.ObjectIds.ObjectsFolder)
+    if under and under.startswith(("ns=", "nsu=", "i=", "s=")):
+        if (node := connection.resolve(under)) is not None:
+            (answer,) = await connection.read([attribute(node, "NodeClass")], DEADLINE)
+            if content(answer) is not None:
+                return node
+        why = "the server has no such namespace" if node is None else statuses.explain(status(answer))
+        raise InputError.at("--under", f"{quoted(under)} cannot be browsed: {why}.")
+    for name in filter(None, (under or "").split("/")):
+        (references,) = await connection.children([node], MAX_NODES, DEADLINE)
+        inside = {_name(reference).casefold(): reference for reference in references}
+        if name.casefold() not in inside or (node := target(connection, inside[name.casefold()])) is None:
+            shown = ", ".join(quoted(_name(reference)) for reference in references[:20]) or "nothing"
+            raise InputError.at("--under", f"there is no {quoted(name)}. That folder holds {shown}.")
+    return node
+
+
+async def _search(
+    connection: Connection, start: Any, words: Sequence[str], limit: int
+) -> tuple[list[_Place], str | None]:
+    wanted = [word.casefold() for word in words]
+    waiting, seen = deque([_Place((), (), start)]), {start}
+    matches: list[_Place] = []
+    cut = None
+    while waiting:
+        batch = [waiting.popleft() for _ in range(min(_BATCH, len(waiting)))]
+        listed = await connection.children([place.node for place in batch], MAX_NODES, DEADLINE)
+        for parent, references in zip(batch, listed, strict=True):
+            for position, reference in enumerate(references):
+                node = target(connection, reference)
+                if node is None or node in seen or _is_plumbing(reference, node):
+                    continue
+                if len(seen) >= MAX_NODES:
+                    return matches, f"Only {MAX_NODES:,} nodes were looked at. Choose a folder with --under."
+                seen.add(node)
+                place = _Place((*parent.order, position), (*parent.path, _name(reference)), node)
+                if len(place.path) < MAX_DEPTH:
+                    waiting.append(place)
+                else:
+                    cut = f"Only {MAX_DEPTH} levels were looked at. Choose a deeper folder with --under."
+                text = f"{'/'.join(place.path)} {node.Identifier}".casefold()
+                if reference.NodeClass == ua.NodeClass.Variable and all(word in text for word in wanted):
+                    if len(matches) == limit:
+                        return matches, "There are more. Add words to search for, or raise --limit."
+                    matches.append(place)
+    return matches, cut
+
+
+def _name(reference: Any) -> str:
+    return str(reference.BrowseName.Name or reference.DisplayName.Text or "")
+
+
+def _is_plumbing(reference: Any, node: Any) -> bool:
+    """The server's own diagnostics, and standard properties such as a variable's unit."""
+    is_property = reference.ReferenceTypeId == ua.NodeId(ua.ObjectIds.HasProperty)
+    standard = node.NamespaceIndex == 0 and isinstance(node.Identifier, int)
+    return bool(standard or (is_property and reference.BrowseName.NamespaceIndex == 0))

@@ -1,0 +1,85 @@
+"""A server's variables as `[tags]` entries, which are valid whatever its names hold."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+from itertools import count
+
+from dilutio.commissioning.browser import Found
+from dilutio.core import units
+from dilutio.core.errors import InputError
+from dilutio.engine.settings.opcua import NodeName
+
+_LONGEST_NAME, _LONGEST_DESCRIPTION = 55, 500
+
+
+def tag_entries(variables: Iterable[Found], *, ascii_only: bool = False) -> list[str]:
+    """A table for each variable that holds a number. `ascii_only` is for an output that is not UTF-8."""
+    taken = {"time_h"}
+    entries = []
+    for path, node, variable in variables:
+        if not (variable.is_number and _is_node_id(node)):
+            continue
+        lines = [f"[tags.{_free_name(path, taken)}]", f"node = {toml_string(node, ascii_only)}"]
+        if variable.unit:
+            lines.append(f"unit = {toml_string(_unit(variable.unit), ascii_only)}")
+        if variable.range:
+            lines.append(f"range = [{', '.join(map(_number, variable.range))}]")
+        if description := " ".join(variable.description.split())[:_LONGEST_DESCRIPTION]:
+            lines.append(f"description = {toml_string(description, ascii_only)}")
+        entries.append("\n".join(lines))
+    return entries
+
+
+def toml_string(text: str, ascii_only: bool = False) -> str:
+    """Text as a TOML string with no control character in it. Siemens's ids read best in single quotes."""
+
+    def is_plain(char: str) -> bool:
+        return char.isprintable() and (char.isascii() or not ascii_only)
+
+    def escaped(char: str) -> str:
+        if is_plain(char):
+            return f"\\{char}" if char in '"\\' else char
+        code = 0xFFFD if unicodedata.category(char) == "Cs" else ord(char)
+        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+
+    if re.search(r'["\\]', text) and "'" not in text and all(map(is_plain, text)):
+        return f"'{text}'"
+    return f'"{"".join(map(escaped, text))}"'
+
+
+def _is_node_id(text: str) -> bool:
+    try:
+        NodeName.parse(text)
+    except InputError:
+        return False
+    return True
+
+
+def _free_name(path: tuple[str, ...], taken: set[str]) -> str:
+    """The variable's own name; with its folder's if that is taken; then with a number. Case does not count."""
+    own, with_folder = _name(path[-1:]), _name(path[-2:])
+    numbered = (f"{with_folder}_{number}" for number in count(2))
+    name = next(n for names in ((own, with_folder), numbered) for n in names if n.lower() not in taken)
+    taken.add(name.lower())
+    return name
+
+
+def _name(parts: tuple[str, ...]) -> str:
+    plain = unicodedata.normalize("NFKD", " ".join(parts).replace("ß", "ss"))
+    words = re.findall(r"[A-Za-z0-9]+", "".join(char for char in plain if not unicodedata.combining(char)))
+    name = "_".join(words if words and words[0][0].isalpha() else ["tag", *words])[:_LONGEST_NAME]
+    return f"{name}_" if keyword.iskeyword(name) else name
+
+
+def _unit(text: str) -> str:
+    """The unit if it is one, else a label."""
+    try:
+        return units.check(text)
+    except InputError:
+        return f"{{{re.sub('[{}]', '', text)[:50]}}}"
+
+
+def _number(value: float) -> str:
+    return repr(value).removesuffix(".0")

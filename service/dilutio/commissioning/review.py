@@ -1,0 +1,181 @@
+"""What can be said of a sound reactor file without its plant: what it does, and what may be a slip."""
+
+import ipaddress
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from dilutio.core import units
+from dilutio.core.block import Wire
+from dilutio.core.durations import format_duration
+from dilutio.core.errors import Fault, InputError, quoted
+from dilutio.core.expressions import Expression
+from dilutio.engine.document import parse_toml
+from dilutio.engine.plan import Plan
+from dilutio.engine.wiring import BlockStep
+from dilutio.opcua.access import Access, endpoint_of
+from dilutio.opcua.nodes import uses
+
+_NOTICE = timedelta(days=60)
+_MOST_NAMED = 8
+
+
+def summary(plan: Plan) -> list[str]:
+    """Lines that say where the reactor reads, in which order it computes, and what it writes."""
+    file = plan.file
+    lines = [f"Reactor {file.reactor.name}, a cycle every {format_duration(plan.period)}"]
+    if opcua := file.opcua:
+        user = f", as {quoted(opcua.user)}" if opcua.user else ""
+        lines.append(f"Plant: {endpoint_of(opcua)}, security {opcua.security}{user}")
+    document = parse_toml(plan.text)
+    tables = document.get("estimators", {}) | {"controller": document.get("controller")}
+    if blocks := [step.name for step in _blocks(plan)]:
+        named = (f"{name} ({tables[name]['kind']})" if name in tables else name for name in blocks)
+        lines.append(f"Blocks, in order: {', '.join(named)}")
+    if output := plan.output:
+        (low, high), mode = output.settings.limits, output.settings.start_mode
+        lines.append(f"Writes: {low:g} to {f'{high:g} {output.pump.unit}'.strip()}; starts in {mode}")
+    published = opcua.publish if opcua else {}
+    for title, names in (("Interlocks", file.interlocks), ("Alarms", file.alarms), ("Publishes", published)):
+        lines += [f"{title}: {', '.join(names)}"] if names else []
+    return lines
+
+
+def warnings(plan: Plan, folder: Path) -> list[Fault]:
+    """What is allowed in the file in `folder`, but seldom meant."""
+    found = [*_time_bases(plan), *_tags(plan)]
+    if plan.file.opcua:
+        found += [*_actuator(plan), *_connection(plan, folder)]
+    return list(dict.fromkeys(found))
+
+
+def warnings_together(plans: Sequence[Plan]) -> list[Fault]:
+    """What keeps several files from running in one service."""
+    found = []
+    names: dict[str, Plan] = {}
+    writers: dict[tuple[str, str], Plan] = {}
+    for plan in plans:
+        if (other := names.setdefault(plan.file.reactor.name, plan)) is not plan:
+            found.append(
+                Fault(plan.source, f"has the reactor name of {other.source}. They cannot run together.")
+            )
+        if opcua := plan.file.opcua:
+            written = (use.node for use in uses(plan.file) if use.written)
+            others = (writers.setdefault((endpoint_of(opcua), node), plan) for node in written)
+            if rivals := list(dict.fromkeys(other.source for other in others if other is not plan)):
+                message = f"writes to the same nodes as {', '.join(rivals)}. They must not run together."
+                found.append(Fault(plan.source, message))
+    return found
+
+
+def _blocks(plan: Plan) -> list[BlockStep]:
+    return [step for step in (*plan.wiring.steps, plan.wiring.controller) if isinstance(step, BlockStep)]
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _tags(plan: Plan) -> Iterator[Fault]:
+    tags = plan.file.tags
+    if unitless := [name for name, tag in tags.items() if not tag.unit]:
+        yield Fault("tags", f"no unit for {_listed(unitless)}, so nothing is converted. Give each a unit.")
+    if not plan.file.opcua:
+        return
+    if unwired := [name for name, tag in tags.items() if not tag.node]:
+        yield Fault("tags", f"no node for {_listed(unwired)}, so the file can be replayed but not run.")
+    if unbounded := [name for name, tag in tags.items() if not tag.range]:
+        yield Fault("tags", f"no range for {_listed(unbounded)}, so any reading is believed. Give each one.")
+
+
+def _actuator(plan: Plan) -> Iterator[Fault]:
+    if not (actuator := plan.file.actuator):
+        return
+    if not actuator.node:
+        yield Fault("actuator", "has no node, so only monitor will work.")
+        return
+    if not actuator.heartbeat:
+        message = "has no heartbeat, so if the service stops, the PLC follows its last value for ever."
+        yield Fault("actuator", f"{message} Add one, with a watchdog in the PLC.")
+    if not actuator.permissive:
+        yield Fault(
+            "actuator", "has no permissive, so the PLC cannot tell the service to stop writing. Add one."
+        )
+    if actuator.start_mode != "monitor" and plan.file.opcua and not plan.file.opcua.clock:
+        yield Fault("actuator.start_mode", 'drives the pump from the first cycle. Begin in "monitor".')
+    if any(
+        (tag := plan.file.tags.get(name)) and tag.node == actuator.node for name in actuator.applied.names
+    ):
+        message = "reads our own setpoint back, so a pump that stands still goes unnoticed."
+        yield Fault(
+            "actuator.applied", f"{message} Use the measured flow, or what the PLC sends to the pump."
+        )
+
+
+def _connection(plan: Plan, folder: Path) -> Iterator[Fault]:
+    opcua = plan.file.opcua
+    assert opcua is not None
+    if opcua.security == "none" and not _is_local(endpoint_of(opcua)):
+        risk = "read the password and " * bool(opcua.user)
+        yield Fault("opcua.security", f'is "none": others on the network could {risk}pose as the PLC.')
+    if indexed := [use.name for use in uses(plan.file) if use.node.startswith("ns=")]:
+        yield Fault(
+            "opcua",
+            f"the nodes of {_listed(indexed)} use ns=, which after a restart of the server may mean another "
+            "device. Use nsu=, as dilutio browse prints it.",
+        )
+    try:
+        access = Access.of(opcua, folder)
+    except InputError as error:
+        yield from error.faults  # the file may be meant for another machine
+        return
+    for key in ("certificate", "server_certificate"):
+        if (held := getattr(access, key)) and (end := held.not_valid_after_utc) < datetime.now(UTC) + _NOTICE:
+            yield Fault(f"opcua.{key}", f"is valid only until {end:%Y-%m-%d}. Renew it between runs.")
+
+
+def _is_local(endpoint: str) -> bool:
+    host = urlsplit(endpoint).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _time_bases(plan: Plan) -> Iterator[Fault]:
+    """A formula with numbers in it is not converted, so "F / 10" of a flow per minute stays per minute."""
+    known = {name: signal.unit for name, signal in plan.signals.items()}
+
+    def unconverted(formula: Expression, seen: set[str]) -> Iterator[str]:
+        for name in formula.names:
+            if name not in seen:
+                seen.add(name)
+                if units.per_hour(unit := known.get(name, "")) != unit:
+                    yield name
+                elif not unit and name in plan.file.signals:
+                    yield from unconverted(plan.file.signals[name].formula, seen)
+
+    for place, formula, unit in _inputs(plan):
+        hourly = unit == units.PER_HOUR or unit.endswith("/h")
+        if hourly and not units.infer(formula, known) and (name := next(unconverted(formula, set()), None)):
+            yield Fault(
+                place,
+                f"must be per hour, but {quoted(formula.text)} uses {name}, which is in {known[name]}, and a "
+                f"formula with numbers is not converted. Convert {name} in [signals], by giving it a unit; or, "
+                "if the numbers do that already, move the formula there and state its unit.",
+            )
+
+
+def _inputs(plan: Plan) -> Iterator[tuple[str, Expression, str]]:
+    """Each input as the file has it, with its place and the unit that it must have."""
+    for step in _blocks(plan):
+        table = step.name if step.name in ("model", "controller") else f"estimators.{step.name}"
+        wires: dict[str, Wire] = step.block.inputs()
+        for key, (formula, needs) in wires.items():
+            yield key if key.startswith("model.") else f"{table}.{key}", formula, needs.unit
+    if output := plan.output:
+        yield "actuator.applied", output.settings.applied, output.pump.unit
+        if washout := output.settings.washout:
+            yield "actuator.washout.growth_rate", washout.growth_rate, "1/h"
