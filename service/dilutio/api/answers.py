@@ -1,0 +1,236 @@
+"""What the API answers with. Times are in UTC, and plant time for a reactor with a plant clock."""
+
+from datetime import datetime
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dilutio.core.block import Priority
+from dilutio.core.signals import Quality, Source
+from dilutio.engine import Mode
+from dilutio.runtime import messages
+from dilutio.store import SERVICE, Role
+
+
+class Answer(BaseModel):
+    model_config = ConfigDict(from_attributes=True, json_schema_serialization_defaults_required=True)
+
+
+class Health(Answer):
+    status: str
+
+
+class Session(Answer):
+    """Whose the request's token is."""
+
+    name: str | None
+    role: Role | None
+    can_read: bool = Field(description="False without a token, where reading needs one.")
+
+
+class Reactor(Answer):
+    """A reactor at this moment. Of one that is not `local`, only what is stored is known; the rest is null."""
+
+    name: str
+    description: str
+    local: bool = Field(True, description="Whether this service runs it.")
+    machine: str | None = Field(None, description="If it is not local: where it runs, or last did.")
+    mode: Mode
+    reason: str | None = Field(None, description="Why it is in this mode, or why the output is overridden.")
+    connected: bool = Field(description="Whether this service is connected to its PLC.")
+    connection_error: str | None = None
+    cycling: bool = Field(description="Whether cycles come when they are due.")
+    beating: bool | None = Field(None, description="Whether the heartbeat moves.")
+    permissive: bool | None = None
+    recording: bool | None = Field(None, description="False while nothing can be written to any disk.")
+    setpoint: float | None = Field(description="Null without a controller, or if it follows a formula.")
+    manual_output: float | None = Field(None, description="What manual writes; null in other modes.")
+    output: float | None = Field(description="What the PLC last confirmed; null while nothing is written.")
+    cycle: int = Field(description="The number of the last cycle; 0 before the first.")
+    time: datetime | None = Field(description="The time of the last cycle.")
+    now: datetime | None = Field(description="The reactor's present time.")
+    plant_clock: bool = Field(description="Whether its time is that of a simulated plant.")
+    period_s: float
+    run: str = Field(description="The run's name; empty for one that nobody started.")
+    run_start: datetime | None
+    active_alarms: int | None = Field(None, description="Not counting the shelved ones.")
+    unacknowledged_alarms: int | None = None
+
+
+class Signal(Answer):
+    name: str
+    source: Source
+    unit: str
+    description: str
+    range: tuple[float, float] | None = Field(description="The valid values of a tag or a lab value.")
+    estimates: str | None = Field(description="The measured signal or species that it stands for.")
+    sd: str | None = Field(description="The signal that holds its standard deviation.")
+    bounds: tuple[str, str] | None = Field(description="The signals that hold its guaranteed bounds.")
+
+
+class Description(Answer):
+    """What a reactor's file says. It changes only with a restart or a new run."""
+
+    name: str
+    description: str
+    period_s: float
+    signals: list[Signal]
+    modes: list[Mode] = ["monitor"]
+    controlled: str | None = Field(None, description="The signal that the controller holds, if it is one.")
+    setpoint_range: tuple[float | None, float | None] | None = Field(
+        None, description="Null if no setpoint can be set. An open end is null."
+    )
+    setpoint_unit: str = ""
+    output_limits: tuple[float, float] | None = Field(None, description="Null without an actuator.")
+    output_unit: str = ""
+    applied: str | None = Field(None, description="The signal that shows what really acts, if it is one.")
+    lab_values: list[str] = Field([], description="The names that a sample's values may have.")
+    solutes: list[str] = Field([], description="The names that an addition's concentrations may have.")
+    takes_additions: bool = False
+    constants: dict[str, float] = Field({}, description="Those in force, with the run's own.")
+
+    @classmethod
+    def of(cls, told: messages.Description) -> Self:
+        signals = [signal._asdict() | {"range": told.ranges.get(signal.name)} for signal in told.signals]
+        fields = {name: getattr(told, name) for name in cls.model_fields}
+        return cls.model_validate(fields | {"signals": signals})
+
+
+class Value(Answer):
+    value: float | None
+    unit: str
+    quality: Quality
+
+
+class Latest(Answer):
+    """One cycle. Before the first, `time` is null and every signal is missing."""
+
+    time: datetime | None
+    cycle: int
+    mode: Mode
+    reason: str | None
+    signals: dict[str, Value]
+
+    @classmethod
+    def of(cls, told: messages.Latest) -> Self:
+        signals = {
+            name: Value(value=value, unit=told.units[name], quality=told.doubts.get(name, Quality.GOOD))
+            for name, value in told.values.items()
+        }
+        return cls(time=told.time, cycle=told.cycle, mode=told.mode, reason=told.reason, signals=signals)
+
+
+class Alarm(Answer):
+    """An alarm that is active, unacknowledged or shelved."""
+
+    name: str
+    priority: Priority
+    cause: str
+    remedy: str
+    since: datetime | None
+    active: bool
+    acknowledged: bool
+    shelved_until: datetime | None
+
+
+class KeyValue(Value):
+    name: str
+    description: str
+    controlled: bool = Field(description="Whether the setpoint is for this signal.")
+
+
+class Summary(Answer):
+    """A reactor, with the few values that say most about it."""
+
+    reactor: Reactor
+    key_values: list[KeyValue]
+    alarms: list[Alarm]
+
+
+class Series(Answer):
+    unit: str
+    mean: list[float | None]
+    min: list[float | None]
+    max: list[float | None]
+
+
+class History(Answer):
+    """Points in order of time. Each stands at its first cycle, and a span without cycles has none."""
+
+    time: list[datetime]
+    signals: dict[str, Series]
+    cycles: int = Field(description="How many cycles the range holds.")
+    resolution: float | None = Field(description="The seconds that a point spans; null for raw cycles.")
+
+
+class Event(Answer):
+    """A line of the audit trail, as it is made."""
+
+    time: datetime
+    cycle: int | None = Field(description="The last cycle at that moment.")
+    kind: str
+    message: str
+    details: dict[str, Any] = Field(description="That of a change has `old` and `new`.")
+    actor: str = Field(description=f'The name of a token, or "{SERVICE}".')
+
+    @classmethod
+    def of(cls, told: messages.Happening, **more: Any) -> Self:
+        fields = {name: getattr(told, name) for name in Event.model_fields}
+        return cls.model_validate(fields | {"actor": told.actor or SERVICE} | more)
+
+
+class SampleEvent(Event):
+    used: bool = Field(description="False if it was drawn over 24 h ago or before this run. It is stored.")
+
+
+class StoredEvent(Event):
+    """A line of the audit trail."""
+
+    id: int = Field(description="Rises in the order of recording.")
+    run: int | None
+
+
+class LabSample(Answer):
+    """A sample, with its corrections applied."""
+
+    time: datetime = Field(description="When it was drawn.")
+    values: dict[str, float | None] = Field(description="Null for a value that was taken back.")
+    used: bool = Field(description="Whether its last entry was in time for the estimates.")
+    corrected: bool
+    entered: datetime
+    actor: str
+
+
+class Addition(Answer):
+    time: datetime = Field(description="When it was made.")
+    volume: float = Field(description="In litres; negative for a withdrawal.")
+    concentrations: dict[str, float]
+    entered: datetime
+    actor: str
+
+
+class Run(Answer):
+    id: int = Field(validation_alias="number")
+    name: str
+    constants: dict[str, float]
+    actor: str
+    start: datetime
+    end: datetime | None = Field(description="Null for the current run.")
+    first_cycle: int
+    last_cycle: int | None
+
+
+class FileVersion(Answer):
+    """A reactor file, and the cycles for which it was in force."""
+
+    id: int = Field(validation_alias="number")
+    since: datetime = Field(validation_alias="time")
+    first_cycle: int
+    last_cycle: int | None
+    release: str = Field(description="The release of dilutio that loaded it.")
+    digest: str = Field(description="SHA-256 of the text.")
+    constants: dict[str, float] = Field(description="Those of `--set`.")
+
+
+class File(FileVersion):
+    text: str

@@ -1,0 +1,79 @@
+"""The database, seen from the event loop. However slow or dead it is, only those who ask it wait."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Generic, ParamSpec, TypeVar
+
+import structlog
+
+from dilutio.api.limits import Slots
+from dilutio.core.errors import InputError, JobError
+from dilutio.store import Store
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+#: More would only take turns at the interpreter, and make the event loop wait longer for its own.
+_THREADS = 4
+
+log = structlog.get_logger(__name__)
+
+
+class Archive:
+    """Runs queries in a few threads."""
+
+    def __init__(self, store: Store, most_queries: int) -> None:
+        self.store = store
+        self._threads = ThreadPoolExecutor(_THREADS, "query")
+        self._queries = Slots(most_queries, "queries")
+
+    async def ask(self, query: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
+        with self._queries.take():
+            return await self._run(partial(query, *arguments, **keywords))
+
+    async def pieces(self, export: Iterator[str]) -> AsyncIterator[str]:
+        """An export, a piece at a time, so that it holds no thread while its reader is slow."""
+        while (piece := await self._run(lambda: next(export, None))) is not None:
+            yield piece
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self.store.close()
+
+
+class Cached(Generic[T]):
+    """The last answer to a query, which stands for as long as the database gives no newer one."""
+
+    def __init__(self, query: Callable[[], T], value: T) -> None:
+        self.value = value
+        self._query = query
+        self._thread = ThreadPoolExecutor(1, "cache")
+        self._asking: asyncio.Task[None] | None = None
+        self._asked = -math.inf
+
+    async def get(self, max_age: float, patience: float) -> T:
+        """Ask again if that was last begun over `max_age` seconds ago, and wait `patience` from its beginning."""
+        if (self._asking is None or self._asking.done()) and time.monotonic() - self._asked >= max_age:
+            self._asked, self._asking = time.monotonic(), asyncio.create_task(self._ask())
+        left = self._asked + patience - time.monotonic()
+        if self._asking and not self._asking.done() and left > 0:
+            await asyncio.wait([self._asking], timeout=left)
+        return self.value
+
+    async def _ask(self) -> None:
+        try:
+            self.value = await asyncio.get_running_loop().run_in_executor(self._thread, self._query)
+        except (JobError, InputError) as error:
+            log.debug("The database did not answer.", why=str(error))
+
+    def close(self) -> None:
+        if self._asking:
+            self._asking.cancel()
+        self._thread.shutdown(wait=False, cancel_futures=True)

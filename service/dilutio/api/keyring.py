@@ -1,0 +1,82 @@
+"""Whose a token is. The hashes are kept in memory and on disk, so that a stop needs no database."""
+
+import asyncio
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+from starlette.exceptions import HTTPException
+
+from dilutio.api.archive import Cached
+from dilutio.core.errors import InputError
+from dilutio.core.files import replacing
+from dilutio.store import Role, Tokens, token_digest
+
+#: Seconds between looks at the database, and so the time that a revocation takes.
+REFRESH = 1.0
+#: An unknown token may be a new one, so it earns a look of its own, but no more often than this.
+_SOONEST = 0.1
+_PATIENCE = 5.0
+
+
+class Caller(NamedTuple):
+    """The holder of a token."""
+
+    name: str
+    role: Role
+
+
+#: No stored token can have this name.
+ENVIRONMENT = Caller("operator (env)", "operator")
+_CALLERS = TypeAdapter(dict[str, Caller])
+
+
+class Keyring:
+    """The tokens in force. `copy` is the file that carries their hashes over a restart."""
+
+    def __init__(self, tokens: Tokens, operator_token: str | None, copy: Path | None) -> None:
+        self._tokens, self._copy = tokens, copy
+        self._fixed = {token_digest(operator_token.strip()): ENVIRONMENT} if operator_token else {}
+        self._stored = Cached(self._read, self._read_copy())
+
+    async def identify(self, secret: str) -> Caller:
+        """Looking up a hash tells nothing of a token by its timing."""
+        digest = token_digest(secret)
+        if caller := self._fixed.get(digest) or (self._stored.value or {}).get(digest):
+            return caller
+        await asyncio.sleep(_SOONEST)
+        if (stored := await self._stored.get(_SOONEST, _PATIENCE)) is None:
+            raise HTTPException(503, "The token cannot be checked, as the database is out of reach.")
+        if digest not in stored:
+            raise HTTPException(401, "This token is unknown, or was revoked.")
+        return stored[digest]
+
+    async def refresh(self) -> None:
+        await self._stored.get(0.0, REFRESH)
+
+    async def keep_fresh(self) -> None:
+        """Runs until it is cancelled."""
+        try:
+            while True:
+                await asyncio.sleep(REFRESH)
+                await self.refresh()
+        finally:
+            self._stored.close()
+
+    def _read(self) -> dict[str, Caller] | None:
+        found = {digest: Caller(token.name, token.role) for digest, token in self._tokens.in_force().items()}
+        if self._copy and found != self._read_copy():
+            try:
+                self._copy.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(self._copy) as file:
+                    file.write_bytes(_CALLERS.dump_json(found))
+            except (OSError, InputError):
+                with suppress(OSError):  # an old copy would bring a revoked token back
+                    self._copy.unlink()
+        return found
+
+    def _read_copy(self) -> dict[str, Caller] | None:
+        with suppress(OSError, ValidationError):
+            return _CALLERS.validate_json(self._copy.read_bytes()) if self._copy else None
+        return None

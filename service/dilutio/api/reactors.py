@@ -1,0 +1,151 @@
+"""Every reactor that the API knows: its own from the control process, and the others from the database."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Concatenate, ParamSpec, TypeVar
+
+from fastapi import Depends, Path, Request
+
+from dilutio.api import answers
+from dilutio.api.archive import Archive, Cached
+from dilutio.api.elsewhere import Elsewhere, Stored
+from dilutio.core.errors import JobError, WrongModeError, did_you_mean, quoted
+from dilutio.runtime.client import ControlClient
+from dilutio.runtime.messages import Accepted, Command, UnknownReactorError
+from dilutio.store import NotFoundError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_KEY_VALUES = 4
+#: A list of reactors shows the others as they were this many seconds ago, and waits no longer for them.
+_OTHERS_AGE, _OTHERS_PATIENCE = 1.0, 2.0
+
+
+class Reactors:
+    """What concerns a local reactor's present never touches the database."""
+
+    def __init__(self, control: ControlClient, archive: Archive) -> None:
+        self.control, self.archive = control, archive
+        #: Set when the service is stopping, which ends the streams.
+        self.closing = False
+        self._local: set[str] = set()
+        self._recorded: set[str] = set()
+        self._elsewhere = Elsewhere(archive.store)
+        self._others = Cached[list[Stored]](lambda: self._elsewhere.all_but(self._local), [])
+
+    async def close(self) -> None:
+        self._others.close()
+        await self.control.close()
+        self.archive.close()
+
+    async def is_local(self, name: str) -> bool:
+        if not self._local:  # they are the same for as long as the service runs
+            self._local = {status.name for status in await self.control.reactors()}
+        return name in self._local
+
+    async def stored(self, name: str) -> Stored:
+        """A reactor that is not local."""
+        try:
+            return await self.archive.ask(self._elsewhere.one, name)
+        except NotFoundError:
+            hint = did_you_mean(name, [*self._local, *(other.reactor.name for other in self._others.value)])
+            raise UnknownReactorError(f"There is no reactor {quoted(name)}.{hint}") from None
+
+    async def _own_and_others(self) -> tuple[list[answers.Reactor], list[Stored]]:
+        own = [answers.Reactor.model_validate(status) for status in await self.control.reactors()]
+        self._local = {reactor.name for reactor in own}
+        return own, await self._others.get(_OTHERS_AGE, _OTHERS_PATIENCE)
+
+    async def all(self) -> list[answers.Reactor]:
+        """The local ones first."""
+        own, others = await self._own_and_others()
+        return own + [other.reactor for other in others]
+
+    async def summaries(self) -> list[answers.Summary]:
+        async def summary(reactor: answers.Reactor) -> answers.Summary:
+            keys = _key_values(await self.description(reactor.name), await self.latest(reactor.name))
+            return answers.Summary(reactor=reactor, key_values=keys, alarms=await self.alarms(reactor.name))
+
+        own, others = await self._own_and_others()
+        return [*await asyncio.gather(*map(summary, own))] + [
+            answers.Summary(reactor=reactor, key_values=_key_values(description, latest), alarms=[])
+            for reactor, description, latest in others
+        ]
+
+    async def status(self, name: str) -> answers.Reactor:
+        if await self.is_local(name):
+            return answers.Reactor.model_validate(await self.control.status(name))
+        return (await self.stored(name)).reactor
+
+    async def description(self, name: str) -> answers.Description:
+        if await self.is_local(name):
+            return answers.Description.of(await self.control.description(name))
+        return (await self.stored(name)).description
+
+    async def latest(self, name: str) -> answers.Latest:
+        if await self.is_local(name):
+            return answers.Latest.of(await self.control.latest(name))
+        return (await self.stored(name)).latest
+
+    async def alarms(self, name: str) -> list[answers.Alarm]:
+        await self._require_local(name)
+        return list(map(answers.Alarm.model_validate, await self.control.alarms(name)))
+
+    async def command(self, name: str, command: Command, actor: str) -> Accepted:
+        await self._require_local(name)
+        return await self.control.command(name, command, actor)
+
+    async def _require_local(self, name: str) -> None:
+        if not await self.is_local(name):
+            reactor = (await self.stored(name)).reactor
+            where = f"It {'runs' if reactor.cycling else 'last ran'} on {reactor.machine}."
+            raise WrongModeError(f"This service does not run {name}, and has only its history. {where}")
+
+    async def recorded(
+        self, query: Callable[Concatenate[str, P], T], name: str, *arguments: P.args, **keywords: P.kwargs
+    ) -> T:
+        """Ask the database about a reactor. One that has only just started is given a moment to appear there."""
+        for _ in range(30):
+            if name in self._recorded:
+                break
+            with suppress(NotFoundError):
+                self._recorded.add((await self.archive.ask(self.archive.store.reactor, name)).name)
+                break
+            if not await self.is_local(name):
+                await self.stored(name)
+            await asyncio.sleep(0.1)
+        else:
+            raise JobError(f"{name} has not reached the database yet.")
+        return await self.archive.ask(query, name, *arguments, **keywords)
+
+
+def _key_values(description: answers.Description, latest: answers.Latest) -> list[answers.KeyValue]:
+    """What is controlled and what acts; then one estimate of each quantity; then what is measured."""
+    signals = {signal.name: signal for signal in description.signals}
+    bands = {name for signal in signals.values() for name in (signal.sd, *(signal.bounds or ()))}
+    estimates = [s for s in signals.values() if s.source == "estimate" and s.name not in bands]
+    leading = {s.estimates: s.name for s in estimates if s.estimates or s.name.endswith(".mu")}
+    names = [description.controlled, description.applied, *leading.values()]
+    names += [s.name for s in estimates[: _KEY_VALUES * (not leading)]]
+    names += [s.name for s in signals.values() if s.source == "tag"]
+    return [
+        answers.KeyValue(
+            name=name,
+            description=signals[name].description,
+            controlled=name == description.controlled,
+            **dict(latest.signals[name]),
+        )
+        for name in [*dict.fromkeys(filter(None, names))][:_KEY_VALUES]
+    ]
+
+
+async def _reactors(request: Request) -> Reactors:
+    reactors: Reactors = request.app.state.reactors
+    return reactors
+
+
+#: The parameters that nearly every route has.
+Known = Annotated[Reactors, Depends(_reactors)]
+Name = Annotated[str, Path(description="The reactor's name.")]

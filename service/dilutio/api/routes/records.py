@@ -1,0 +1,142 @@
+"""What the database holds, of any reactor in it."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path, Query, Response
+from fastapi.responses import StreamingResponse
+
+from dilutio.api import answers, inputs
+from dilutio.api.problems import documented
+from dilutio.api.reactors import Known, Name, Reactors
+from dilutio.core.errors import InputError
+from dilutio.store import NotFoundError, StoredEvent
+from dilutio.store.catalog import MAX_EVENTS
+
+CSV, JOURNAL = "text/csv", "application/x-ndjson"
+
+router = APIRouter(prefix="/api/v1", tags=["Records"], responses=documented(401, 404, 414, 422, 429, 503))
+
+
+def _span(query: inputs.Span) -> dict[str, Any]:
+    return {"start": query.start, "end": query.end, "run": query.which_run}
+
+
+def _page(query: inputs.Page) -> dict[str, Any]:
+    newest_first = query.after is None
+    return {"before": query.before, "after": query.after, "limit": query.limit, "newest_first": newest_first}
+
+
+@router.get("/reactors/{name}/history", summary="Signals over time", response_model=answers.History)
+async def get_history(
+    name: Name, query: Annotated[inputs.HistoryQuery, Query()], reactors: Known
+) -> Response:
+    """Over [start, end); with no range and no run, the current run. Raw cycles if there are no more than `points`."""
+
+    def encoded(name: str) -> str:  # in the query's thread, as a large answer takes a while
+        history = reactors.archive.store.history(name, query.signals, points=query.points, **_span(query))
+        return answers.History.model_validate(history).model_dump_json()
+
+    return Response(await reactors.recorded(encoded, name), media_type="application/json")
+
+
+@router.get(
+    "/reactors/{name}/export",
+    summary="Every cycle, or every input, as a file",
+    response_class=StreamingResponse,
+    responses={200: {"content": {kind: {"schema": {"type": "string"}} for kind in (CSV, JOURNAL)}}},
+)
+async def export(name: Name, query: Annotated[inputs.ExportQuery, Query()], reactors: Known) -> Response:
+    """By default of all runs. A journal is JSON Lines, which `dilutio replay` reads."""
+    store = reactors.archive.store
+    if query.format == "csv":
+        pieces = await reactors.recorded(
+            store.export_csv, name, query.signals, quality=query.quality, **_span(query)
+        )
+    elif query.signals or query.quality:
+        raise InputError("A journal holds every input. Leave out signals and quality.")
+    else:
+        pieces = await reactors.recorded(store.export_journal, name, **_span(query))
+    extension, media_type = ("csv", CSV) if query.format == "csv" else ("jsonl", JOURNAL)
+    headers = {"Content-Disposition": f'attachment; filename="{name}.{extension}"'}
+    return StreamingResponse(reactors.archive.pieces(pieces), 200, headers, media_type)
+
+
+@router.get("/reactors/{name}/events", summary="Its audit trail")
+async def list_events(
+    name: Name, query: Annotated[inputs.EventQuery, Query()], reactors: Known
+) -> list[answers.StoredEvent]:
+    """The newest first."""
+    events = await reactors.recorded(
+        reactors.archive.store.events, name, kinds=query.kinds, **_span(query), **_page(query)
+    )
+    return list(map(answers.StoredEvent.model_validate, events))
+
+
+@router.get("/events", summary="The service's own audit trail")
+async def list_service_events(
+    query: Annotated[inputs.Page, Query()], reactors: Known
+) -> list[answers.StoredEvent]:
+    """Tokens that were made and revoked, the newest first."""
+    events = await reactors.archive.ask(reactors.archive.store.events, None, **_page(query))
+    return list(map(answers.StoredEvent.model_validate, events))
+
+
+async def _entries(reactors: Reactors, name: str, kind: str, query: inputs.OfRun) -> list[StoredEvent]:
+    events = reactors.archive.store.events
+    return await reactors.recorded(events, name, kinds=[kind], run=query.which_run, limit=MAX_EVENTS)
+
+
+@router.get("/reactors/{name}/lab-samples", summary="Its lab samples")
+async def list_lab_samples(
+    name: Name, query: Annotated[inputs.OfRun, Query()], reactors: Known
+) -> list[answers.LabSample]:
+    """By default of all runs, the last drawn first."""
+    samples: dict[float, answers.LabSample] = {}
+    for event in reversed(await _entries(reactors, name, "lab_sample", query)):
+        details = event.details
+        before = samples.get(details["time_h"])
+        samples[details["time_h"]] = answers.LabSample(
+            time=before.time if before else details["time"],
+            values=(before.values if before else {}) | details["new"],
+            used=details["used"],
+            corrected=before is not None,
+            entered=event.time,
+            actor=event.actor,
+        )
+    return sorted(samples.values(), key=lambda sample: sample.time, reverse=True)
+
+
+@router.get("/reactors/{name}/additions", summary="Its boluses and withdrawals")
+async def list_additions(
+    name: Name, query: Annotated[inputs.OfRun, Query()], reactors: Known
+) -> list[answers.Addition]:
+    """By default of all runs, the last made first."""
+    additions = (
+        answers.Addition.model_validate(event.details | {"entered": event.time, "actor": event.actor})
+        for event in await _entries(reactors, name, "addition", query)
+    )
+    return sorted(additions, key=lambda addition: addition.time, reverse=True)
+
+
+@router.get("/reactors/{name}/runs", summary="Its runs")
+async def list_runs(name: Name, reactors: Known) -> list[answers.Run]:
+    """The current one first."""
+    runs = await reactors.recorded(reactors.archive.store.runs, name)
+    return list(map(answers.Run.model_validate, reversed(runs)))
+
+
+@router.get("/reactors/{name}/files", summary="The versions of its reactor file")
+async def list_files(name: Name, reactors: Known) -> list[answers.FileVersion]:
+    """The one in force first."""
+    files = await reactors.recorded(reactors.archive.store.files, name)
+    return list(map(answers.FileVersion.model_validate, reversed(files)))
+
+
+@router.get("/reactors/{name}/files/{version}", summary="One version, with its text")
+async def get_file(
+    name: Name, version: Annotated[int, Path(description="The version's id.")], reactors: Known
+) -> answers.File:
+    files = await reactors.recorded(reactors.archive.store.files, name)
+    if found := [file for file in files if file.number == version]:
+        return answers.File.model_validate(found[0])
+    raise NotFoundError(f"The file of {name} has no such version; its last is {files[-1].number}.")

@@ -1,0 +1,50 @@
+// Requests to the service, with the token of whoever is signed in.
+
+const KEY = "dilutio.token";
+const PATIENCE = 20_000;
+
+/** A refusal. `status` is 0 if there was no answer at all. */
+export class Problem extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+/** Sends "unauthorized" when the token in use is refused. */
+export const refusals = new EventTarget();
+
+export const savedToken = () => sessionStorage.getItem(KEY) ?? localStorage.getItem(KEY);
+
+/** Keep a token until the tab is closed or, if `lasting`, on this device. Null forgets it. */
+export function saveToken(token, lasting = false) {
+  for (const storage of [sessionStorage, localStorage]) storage.removeItem(KEY);
+  if (token) (lasting ? localStorage : sessionStorage).setItem(KEY, token);
+}
+
+/** The Response to a request under /api/v1/, unless it is a `Problem`. */
+export async function request(path, { method = "GET", body, query = {}, token = savedToken(), signal } = {}) {
+  const headers = { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) };
+  const search = String(new URLSearchParams(Object.entries(query).filter(([, value]) => value != null)));
+  const options = { method, headers, body: body && JSON.stringify(body), signal: signal ?? AbortSignal.timeout(PATIENCE) };
+  const response = await fetch(`api/v1/${path}${search && "?"}${search}`, options).catch(() => {
+    const doubt = method === "GET" ? "" : " Look at the reactor's state before you try again.";
+    throw new Problem(0, `The service does not answer.${doubt}`);
+  });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  if (response.status === 401 && token === savedToken()) refusals.dispatchEvent(new Event("unauthorized"));
+  throw new Problem(response.status, problem.detail ?? `The service answered with status ${response.status}.`);
+}
+
+export const get = async (path, query) => (await request(path, { query })).json();
+
+export const reactorPath = (name, ...rest) => ["reactors", ...[name, ...rest].map(encodeURIComponent)].join("/");
+
+/** Save an answer as a file. A plain link would not carry the token. */
+export async function download(path, query, name) {
+  const response = await request(path, { query, signal: new AbortController().signal });
+  const href = URL.createObjectURL(await response.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}

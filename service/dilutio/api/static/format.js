@@ -1,0 +1,89 @@
+// Numbers and times, as they are shown and as they are typed. Times are milliseconds since 1970.
+
+export const SECOND = 1000;
+export const MINUTE = 60 * SECOND;
+export const HOUR = 60 * MINUTE;
+export const DAY = 24 * HOUR;
+
+const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
+const two = (part) => String(part).padStart(2, "0");
+
+/** A live value: four significant digits, with its zeros, so that it does not jump about. */
+export function reading(value) {
+  if (!Number.isFinite(value)) return "—";
+  const size = Math.abs(value);
+  if (size === 0) return "0";
+  if (size < 1e-4 || size >= 1e7) return value.toExponential(2);
+  return size >= 1000 ? value.toFixed(0) : value.toPrecision(size < 0.01 ? 3 : 4);
+}
+
+/** A value that someone entered, or a limit: all its digits, and no more. */
+export const exact = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(10))) : "—");
+
+export const unitOf = (unit) => (unit === "1" ? "" : (unit ?? ""));
+
+export const withUnit = (text, unit) => (text === "—" ? text : `${text} ${unitOf(unit)}`.trim());
+
+export function rangeText([low, high], unit) {
+  if (high === null) return low === null ? "any number" : `${withUnit(exact(low), unit)} or more`;
+  if (low === null) return `up to ${withUnit(exact(high), unit)}`;
+  return `${exact(low)} to ${withUnit(exact(high), unit)}`;
+}
+
+/** The number in what was typed, with a decimal point or comma. Throws an Error that says what is wrong. */
+export function parseNumber(typed) {
+  const text = typed.trim().replace("−", "-");
+  if (!/^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?$/i.test(text)) {
+    throw new Error(text ? `"${text}" is not a number. Write it as 7.5 or 7,5.` : "Enter a number.");
+  }
+  const commaIsDecimal = (1.5).toLocaleString().includes(",");
+  if (!commaIsDecimal && /^[-+]?[1-9]\d{0,2},\d{3}$/.test(text)) {
+    throw new Error(`"${text}" can be read two ways. Write ${text.replace(",", ".")} or ${text.replace(",", "")}.`);
+  }
+  return Number(text.replace(",", "."));
+}
+
+export function duration(span) {
+  const whole = (size) => Math.floor(Math.max(span, 0) / size);
+  const pair = (large, name, small, smallName) => {
+    const rest = whole(small) % (large / small);
+    return `${whole(large)} ${name}${rest ? ` ${rest} ${smallName}` : ""}`;
+  };
+  if (span >= 2 * DAY) return pair(DAY, "d", HOUR, "h");
+  if (span >= HOUR) return pair(HOUR, "h", MINUTE, "min");
+  return span >= MINUTE ? `${whole(MINUTE)} min` : `${whole(SECOND)} s`;
+}
+
+export const age = (span) => (span < 2 * SECOND ? "just now" : `${duration(span)} ago`);
+
+export function clock(time, seconds = true) {
+  const date = new Date(time);
+  return `${two(date.getHours())}:${two(date.getMinutes())}${seconds ? `:${two(date.getSeconds())}` : ""}`;
+}
+
+export function day(time) {
+  const date = new Date(time);
+  return `${date.getDate()} ${MONTHS[date.getMonth()]}`;
+}
+
+export function stamp(time) {
+  return time == null ? "—" : `${day(time)} ${new Date(time).getFullYear()}, ${clock(time)}`;
+}
+
+/** The name of the browser's time zone, in which every time is shown. */
+export function zone(time) {
+  const parts = new Intl.DateTimeFormat("en-GB", { timeZoneName: "short" }).formatToParts(time);
+  return parts.find((part) => part.type === "timeZoneName").value;
+}
+
+/** A time as an <input type="datetime-local"> holds it. */
+export function localInput(time) {
+  const date = new Date(time);
+  return `${date.getFullYear()}-${two(date.getMonth() + 1)}-${two(date.getDate())}T${clock(time)}`;
+}
+
+export const iso = (time) => new Date(time).toISOString();
+
+export const capital = (word) => word.charAt(0).toUpperCase() + word.slice(1);
+
+export const runName = (run) => run?.name || "Unnamed run";

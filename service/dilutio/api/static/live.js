@@ -1,0 +1,125 @@
+// One reactor as the page knows it, kept up to date from its stream.
+
+import { get, reactorPath, request } from "./api.js";
+import { follow } from "./stream.js";
+
+/** Cycles kept to bridge the time until the history has them. */
+const TAIL = 1000;
+
+export const timed = (row) => ({ ...row, time: Date.parse(row.time) });
+
+/** Sends "described" (a new file or run), "cycle", "event", "gap" (something was missed) and "change". */
+export class LiveReactor extends EventTarget {
+  description = null;
+  status = null;
+  alarms = [];
+  /** The last cycle: {number, time, values, signals, broken}. */
+  latest = null;
+  tail = [];
+  /** Null while in touch with the service; else {error, since}. */
+  lost = null;
+  #statusAt = 0;
+
+  constructor(name, signal) {
+    super();
+    this.name = name;
+    this.signal = signal;
+    const handlers = {
+      opened: () => this.#describe(),
+      reactor: (status) => this.#setStatus(status),
+      alarms: (alarms) => this.#change({ alarms }),
+      message: (cycle) => this.#addCycle(cycle),
+      event: (event) => this.#send("event", timed(event)),
+      missed: () => this.#send("gap"),
+      lost: (error) => this.#change({ lost: { error, since: this.lost?.since ?? Date.now() } }),
+    };
+    follow(`${this.path("stream")}?all=true`, handlers, signal);
+  }
+
+  path(...parts) {
+    return reactorPath(this.name, ...parts);
+  }
+
+  /** Listen until `signal` aborts. */
+  on(type, listener, signal = this.signal) {
+    this.addEventListener(type, (event) => listener(event.detail), { signal });
+  }
+
+  /** The reactor's present time: the service's clock or a simulated plant's, never this device's. */
+  get now() {
+    const { now, time, plant_clock } = this.status;
+    const told = Date.parse(now ?? time) || Date.now();
+    return Math.max(told + (plant_clock ? 0 : performance.now() - this.#statusAt), this.latest?.time || 0);
+  }
+
+  get period() {
+    return this.status.period_s * 1000;
+  }
+
+  /** Whether the last cycle no longer tells the state of the plant. */
+  get stale() {
+    const { local, connected, cycling } = this.status;
+    return Boolean(this.lost) || !cycling || (local && !connected);
+  }
+
+  async command(method, parts, body) {
+    const answer = await (await request(this.path(...parts), { method, body })).json();
+    if (method === "PUT") this.#setStatus(answer);
+    return answer;
+  }
+
+  async #describe() {
+    const [description, status] = await Promise.all([get(this.path("description")), get(this.path())]);
+    const changed = JSON.stringify(description) !== JSON.stringify(this.description);
+    this.#setStatus(status);
+    this.description = description;
+    this.#send(changed ? "described" : "gap");
+    this.#send("change");
+  }
+
+  #setStatus(status) {
+    const newRun = this.status && this.status.run_start !== status.run_start;
+    this.#statusAt = performance.now();
+    this.#change({ status, lost: null });
+    if (newRun) this.#describe().catch(() => {}); // the stream reports a service that is gone
+  }
+
+  #addCycle({ cycle: number, time: text, signals }) {
+    const [before, time, values] = [this.latest, Date.parse(text), {}];
+    if (number === before?.number) return;
+    for (const name in signals) values[name] = signals[name].value;
+    const broken = !before || !(time - before.time <= 3.5 * this.period * (number - before.number));
+    if (time < before?.time) this.tail = []; // a simulated plant has started again
+    if (text) this.tail.push({ time, values, broken });
+    if (this.tail.length >= 2 * TAIL) this.tail = this.tail.slice(-TAIL);
+    this.#change({ latest: { number, time, values, signals, broken } });
+    if (text) this.#send("cycle", this.latest);
+  }
+
+  #change(changes) {
+    Object.assign(this, changes);
+    if (this.description) this.#send("change");
+  }
+
+  #send(type, detail) {
+    this.dispatchEvent(new CustomEvent(type, { detail }));
+  }
+}
+
+/** Call `load` now, and again after events of these kinds and after a gap, until `signal` aborts.
+ *
+ * The database is a moment behind the stream, so an event is followed by an early and a late look.
+ */
+export function keepLoaded(reactor, kinds, load, signal) {
+  const due = new Set();
+  const later = (delay) => {
+    if (due.has(delay)) return;
+    due.add(delay);
+    setTimeout(() => due.delete(delay) && run(), delay);
+  };
+  const run = () => signal.aborted || reactor.lost || load().catch(() => later(5000));
+  const soon = () => [300, 2500].forEach(later);
+  reactor.on("event", ({ kind }) => (!kinds || kinds.includes(kind)) && soon(), signal);
+  reactor.on("gap", soon, signal);
+  run();
+}

@@ -1,0 +1,30 @@
+// What frames every view: the title, the trail, who is signed in, and the banners.
+
+import { ask } from "./dialog.js";
+import { button, fill, h, refill } from "./dom.js";
+import { clock } from "./format.js";
+import { session, signInForm, signOut } from "./session.js";
+
+const byId = (id) => document.getElementById(id);
+
+export function showPlace(reactor) {
+  document.title = reactor ? `${reactor} · dilutio` : "dilutio";
+  fill(byId("trail"), session.can_read && h("a", { href: "#/reactors" }, "Reactors"), reactor && h("span", reactor));
+}
+
+export function showUser() {
+  const signedIn = [h("span.who", session.name, !session.name?.startsWith(session.role) && h("small", session.role)), button("Sign out", signOut)];
+  fill(byId("user"), session.role ? signedIn : session.can_read && button("Sign in", () => ask(signInForm())));
+}
+
+/** Show these banners, each [kind, headline, explanation], and no others. */
+export function showBanners(banners) {
+  const banner = ([kind, headline, text]) => h(`p.banner.${kind}`, h("b", headline), " ", text);
+  refill(byId("banners"), banners, () => banners.map(banner));
+}
+
+/** The banner for a request that failed, first at the time `since`. */
+export function lostBanner({ error, since }) {
+  const why = error.status ? `${error.message} ` : "";
+  return ["lost", "No connection to the service.", `${why}What you see is from before ${clock(since)}. Reconnecting…`];
+}

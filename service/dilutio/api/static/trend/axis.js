@@ -1,0 +1,63 @@
+// The time axis above the plots, with the events on it.
+
+import { fill, h } from "../dom.js";
+import { clock, duration, stamp } from "../format.js";
+import { COLOURS, rule, sheet, stroke } from "./paint.js";
+
+/** A letter tells the kinds apart. Only an alarm has a colour. */
+const LETTERS = { mode: "M", setpoint: "S", output: "O", run: "R", restart: "R", addition: "A", alarm_raised: "!" };
+const SIZE = 15;
+const MOST_LISTED = 4;
+
+export class Axis {
+  canvas = h("canvas", { role: "img", "aria-label": "Time axis, with events" });
+  #note = h(".cursor-note", { hidden: true });
+  element = h(".axis", this.canvas, this.#note);
+
+  draw(window, ticks, marks) {
+    const { ink, x, left, right, height } = sheet(this.canvas, window);
+    ink.textAlign = "center";
+    ink.textBaseline = "middle";
+    const font = ink.font;
+    for (const { time, label, major } of ticks) {
+      ink.font = major ? `bold ${font}` : font;
+      ink.fillStyle = major ? COLOURS.cursor : COLOURS.label;
+      ink.fillText(label, Math.min(x(time), right - 8), 11);
+      rule(ink, x(time), 20, x(time), height, major ? COLOURS.day : COLOURS.grid);
+    }
+    ink.font = font;
+    ink.fillStyle = COLOURS.label;
+    ink.textAlign = "right";
+    ink.fillText("Events", left - 10, height - 11);
+    ink.textAlign = "center";
+    ink.font = `bold ${font}`;
+    const alarmsLast = marks.toSorted((a, b) => (a.kind === "alarm_raised") - (b.kind === "alarm_raised"));
+    for (const { time, kind } of alarmsLast.filter((mark) => mark.time >= window.start && mark.time <= window.end)) {
+      const alarm = kind === "alarm_raised";
+      ink.beginPath();
+      ink.roundRect(x(time) - SIZE / 2, height - SIZE - 4, SIZE, SIZE, alarm ? 1 : SIZE / 2);
+      ink.fillStyle = alarm ? "#b3261e" : "#5b6773";
+      ink.fill();
+      stroke(ink, { colour: COLOURS.paper, width: 1 });
+      ink.fillStyle = "#fff";
+      ink.fillText(LETTERS[kind], x(time), height - 11);
+    }
+    rule(ink, left, height - 1, right, height - 1, COLOURS.day);
+  }
+
+  /** Say the time at the cursor, `left` pixels along, and the events within `reach` ms of it. */
+  read(time, left, reach, marks, runStart) {
+    this.#note.hidden = time === null;
+    if (time === null) return;
+    const near = marks.filter((mark) => Math.abs(mark.time - time) <= reach);
+    fill(
+      this.#note,
+      h("b", stamp(time)),
+      time >= runStart && h("span", `${duration(time - runStart)} into the run`),
+      near.slice(-MOST_LISTED).map(({ time: at, message, actor }) => h("p", `${clock(at)} ${message}`, actor !== "service" && ` (${actor})`)),
+      near.length > MOST_LISTED && h("p", `and ${near.length - MOST_LISTED} more`),
+    );
+    const width = this.#note.offsetWidth;
+    this.#note.style.left = `${Math.max(Math.min(left - width / 2, this.element.clientWidth - width), 0)}px`;
+  }
+}

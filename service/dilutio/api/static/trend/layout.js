@@ -1,0 +1,115 @@
+// Which plots a reactor gets, from the description of its signals alone.
+//
+// A plot is {id, title, unit, pens, limits, shown}. A pen is {label, description, style} and any of:
+// `signal` (a line), `sd` (a band of two standard deviations), `bounds` (a band) or `lab` (points).
+
+const SHOWN_AT_FIRST = 8;
+
+// Lines differ in dash as well as in colour, and none has the colour of an alarm.
+const INK = "#27313b";
+const MEASURED = [{ colour: INK }, { colour: "#6b7682", dash: [7, 2, 2, 2] }];
+const ESTIMATED = [
+  { colour: "#1763a6", width: 1.8 },
+  { colour: "#0b7f74", width: 1.8, dash: [8, 3] },
+  { colour: "#7a4fa3", width: 1.8, dash: [2, 2] },
+  { colour: "#55708a", width: 1.8, dash: [8, 3, 2, 3] },
+];
+const SETPOINT = { colour: "#1763a6", dash: [6, 4], steps: true };
+const ADVICE = { colour: "#6b7682", dash: [2, 3] };
+const COMMAND = { colour: "#1763a6", width: 1.8, steps: true };
+
+export function layOut({ signals, controlled, applied, setpoint_unit, output_unit, output_limits }) {
+  const byName = new Map(signals.map((signal) => [signal.name, signal]));
+  const families = new Map();
+  for (const signal of withBands(signals)) {
+    const key = JSON.stringify([quantity(signal, byName), signal.unit]);
+    families.set(key, [...(families.get(key) ?? []), signal]);
+  }
+  const take = (name) => {
+    const [key, family] = [...families].find(([, members]) => members.some((s) => s.name === name)) ?? [];
+    families.delete(key);
+    return family ?? [];
+  };
+  const own = (name, label, style) => take(name).map(({ description }) => ({ signal: name, label, description, style }));
+
+  const plots = [];
+  if (byName.has("controller.setpoint")) {
+    const held = take(controlled);
+    if (held.length) plots.push(plot(held));
+    const pens = [...own("controller.setpoint", "Setpoint", SETPOINT), ...own("controller.working_setpoint", "Ramp", ADVICE)];
+    if (plots[0]?.unit === setpoint_unit) plots[0].pens.push(...pens);
+    else plots.push({ id: "controller.setpoint", title: "Setpoint", unit: setpoint_unit, pens });
+  }
+  if (output_limits) {
+    const acting = byName.get(applied)?.unit === output_unit ? take(applied) : [];
+    const pens = [
+      ...pensOf(acting),
+      ...own("actuator.command", "Written", COMMAND),
+      ...own("controller.output", "Controller", ADVICE),
+    ];
+    const title = acting[0]?.description ? `Output: ${acting[0].description}` : "Output";
+    plots.push({ id: "actuator.command", title, unit: output_unit, pens, limits: output_limits });
+  }
+  const rest = [...families.values()].sort((a, b) => rank(a) - rank(b));
+  const room = SHOWN_AT_FIRST - plots.length;
+  return [
+    ...plots.map((fixed) => ({ ...fixed, shown: true })),
+    ...rest.map((family, i) => ({ ...plot(family), shown: i < room && rank(family) < 4 })),
+  ];
+}
+
+/** The signals, without those that are only another's uncertainty. Bounds with no centre become one entry. */
+function withBands(signals) {
+  const names = new Set(signals.map((signal) => signal.name));
+  const parts = new Set(signals.flatMap((signal) => [signal.sd, ...(signal.bounds ?? [])]));
+  return signals.flatMap((signal) => {
+    if (parts.has(signal.name)) return [];
+    const [, stem, side] = signal.name.match(/^(.+)_(low|high)$/) ?? [];
+    if (signal.source !== "estimate" || !names.has(`${stem}_low`) || !names.has(`${stem}_high`)) return [signal];
+    if (side === "low") return [];
+    const description = signal.description.replace(/,? ?(guaranteed )?upper bound( of| on)? ?/i, "");
+    return [{ ...signal, description, stem, bounds: [`${stem}_low`, signal.name] }];
+  });
+}
+
+/** What a signal is a value of. Signals of one quantity and one unit share a plot. */
+function quantity(signal, byName) {
+  if (signal.source !== "estimate") return signal.name;
+  const output = (signal.stem ?? signal.name).split(".").at(-1);
+  // Two filters' `value` are different things; two estimates of `mu` are the same.
+  const alike = signal.stem || ["mu", "X"].includes(output) || byName.has(output);
+  return signal.estimates ?? (alike ? output : signal.name);
+}
+
+function rank(family) {
+  const has = (source) => family.some((signal) => signal.source === source);
+  if (has("lab") || (has("estimate") && family.some((s) => s.estimates || s.bounds))) return 0;
+  if (has("estimate")) return 1;
+  if (has("tag")) return 2;
+  return has("derived") && family[0].name !== "run.time" ? 3 : 4;
+}
+
+function plot(family) {
+  const named = family.find((s) => s.source !== "estimate" && s.description) ?? family.find((s) => s.description);
+  const { name, unit } = family[0];
+  return { id: name, title: named?.description || name, unit, pens: pensOf(family) };
+}
+
+function pensOf(family) {
+  let [measured, estimated] = [0, 0];
+  const pens = family.map(({ name, stem, source, description, sd, bounds }) => {
+    if (source === "lab") return { lab: name, label: `${name}, lab`, description, style: { colour: INK } };
+    const style = source === "estimate" ? ESTIMATED[estimated++ % ESTIMATED.length] : MEASURED[measured++ % 2];
+    return { signal: stem ? null : name, label: stem ?? name, description, sd, bounds, style };
+  });
+  return pens.sort((a, b) => Boolean(a.lab) - Boolean(b.lab));
+}
+
+/** The signals whose history these plots draw. */
+export function signalsOf(plots) {
+  const names = plots.flatMap(({ pens }) => pens.flatMap((pen) => [pen.signal, pen.sd, ...(pen.bounds ?? [])]));
+  return [...new Set(names.filter(Boolean))];
+}
+
+/** The pen of a plot that earlier runs are compared by. */
+export const leadingPen = ({ pens }) => pens.find((pen) => pen.signal || pen.bounds);

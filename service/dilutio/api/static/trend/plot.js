@@ -1,0 +1,141 @@
+// One plot: its legend, which reads out the values at the cursor, and its canvas.
+
+import { h, refill, setText } from "../dom.js";
+import { reading, runName, unitOf, withUnit } from "../format.js";
+import { leadingPen } from "./layout.js";
+import { COLOURS, band, line, point, rule, sheet, swatch } from "./paint.js";
+import { valueScale } from "./scale.js";
+
+const EARLIER = [[], [6, 3], [2, 3]].map((dash) => ({ colour: "#9a8467", width: 1.4, dash }));
+export const MOST_EARLIER_RUNS = EARLIER.length;
+
+export class Plot {
+  #readouts = [];
+
+  constructor(layout) {
+    this.layout = layout;
+    this.canvas = h("canvas", { role: "img", "aria-label": `Trend of ${layout.title}` });
+    this.legend = h("ul.legend");
+    const title = h("h3", layout.title, h("span.unit", unitOf(layout.unit)));
+    this.element = h("figure.plot", h("figcaption", title, this.legend), this.canvas);
+  }
+
+  /** Each pen with the data that it draws: those of earlier runs first, so that they lie underneath. */
+  #traces({ series, samples, earlier }) {
+    const lead = leadingPen(this.layout);
+    const before = earlier.flatMap((other, i) => {
+      const pens = lead ? [{ signal: lead.signal, bounds: lead.signal ? null : lead.bounds }] : [];
+      const lab = this.layout.pens.find((pen) => pen.lab);
+      if (lab) pens.push({ lab: lab.lab, unlisted: Boolean(lead) });
+      return pens.map((pen) => ({ ...other, pen: { ...pen, label: runName(other.run), style: EARLIER[i] } }));
+    });
+    return [...before, ...this.layout.pens.map((pen) => ({ pen, series, samples }))];
+  }
+
+  /** Write the legend: the values at `cursor`, or else the newest. */
+  read(data, cursor, reach, newest) {
+    const traces = this.#traces(data).filter(({ pen }) => !pen.unlisted);
+    traces.sort((a, b) => Boolean(a.run) - Boolean(b.run));
+    refill(this.legend, traces.map(({ pen }) => pen.label), () => {
+      this.#readouts = traces.map(() => h("b"));
+      return traces.map(({ pen }, i) => h("li", { title: hint(pen) }, swatch(pen), pen.label, this.#readouts[i]));
+    });
+    traces.forEach(({ pen, series, samples, run }, i) => {
+      const time = cursor ?? newest?.time;
+      const index = time == null ? -1 : series.nearest(time, reach);
+      const stored = (name) => series.columns.get(name)?.mean[index];
+      const value = cursor === null && !run ? (name) => newest?.values[name] : stored;
+      const drawn = pen.lab && samples.findLast((s) => s.values[pen.lab] != null && s.time <= time + reach);
+      setText(this.#readouts[i], withUnit(pen.lab ? reading(drawn?.values[pen.lab]) : readout(pen, value), this.layout.unit));
+    });
+  }
+
+  draw(data, window, ticks) {
+    const page = sheet(this.canvas, window);
+    const { ink, x, left, right, height } = page;
+    const traces = this.#traces(data).map((trace) => ({ ...trace, ...curves(trace, window) }));
+    const [low, high] = extent(traces);
+    for (const { time, major } of ticks) rule(ink, x(time), 0, x(time), height, major ? COLOURS.day : COLOURS.grid);
+    rule(ink, left, height - 1, right, height - 1, COLOURS.day);
+    ink.fillStyle = COLOURS.label;
+    ink.textBaseline = "middle";
+    if (low > high) {
+      ink.textAlign = "center";
+      ink.fillText(data.loaded ? "No values in this period" : "Loading…", (left + right) / 2, height / 2);
+      return;
+    }
+    const scale = valueScale(low, high, Math.max(3, height / 34));
+    const place = (value) => (height - 1) * (1 - (value - scale.min) / (scale.max - scale.min));
+    const y = (page.y = (value) => Math.min(Math.max(place(value), -1e4), 1e4));
+    ink.textAlign = "right";
+    for (const { value, label } of scale.ticks) {
+      rule(ink, left, y(value), right, y(value), COLOURS.grid);
+      ink.fillText(label, left - 8, Math.min(Math.max(y(value), 6), height - 6));
+    }
+    ink.save();
+    ink.beginPath();
+    ink.rect(left, 0, right - left + 5, height);
+    ink.clip();
+    for (const limit of this.layout.limits ?? []) {
+      rule(ink, left, y(limit), right, y(limit), COLOURS.label, [1, 3]);
+      ink.textAlign = "left";
+      if (y(limit) > 0 && y(limit) < height) ink.fillText("limit", left + 4, y(limit) + (y(limit) < 16 ? 8 : -7));
+    }
+    for (const { pen, series, slice, spread, peaks } of traces) {
+      if (peaks) band(page, series, slice, ...peaks, pen.style.colour, 0.22);
+      if (spread) band(page, series, slice, ...spread, pen.style.colour, 0.15);
+      if (spread && pen.bounds) for (const edge of spread) line(page, series, slice, edge, { ...pen.style, width: 0.9 });
+    }
+    for (const { pen, series, slice, centre } of traces.toReversed()) if (centre) line(page, series, slice, centre, pen.style);
+    for (const { pen, points } of traces) {
+      for (const { time, values, used } of points) point(ink, x(time), y(values[pen.lab]), pen.style.colour, used);
+    }
+    ink.restore();
+  }
+}
+
+/** A trace's curves in a window, each as a function of the index in its series. */
+function curves({ pen, series, samples }, window) {
+  const column = (name) => series.columns.get(name);
+  const [own, sd, low, high] = [pen.signal, pen.sd, ...(pen.bounds ?? [])].map(column);
+  const inside = ({ time, values }) => values[pen.lab] != null && time >= window.start && time <= window.end;
+  const found = { slice: series.slice(window), points: pen.lab ? samples.filter(inside) : [] };
+  if (own) Object.assign(found, { centre: (i) => own.mean[i], peaks: [(i) => own.min[i], (i) => own.max[i]] });
+  if (own && sd) found.spread = [-2, 2].map((times) => (i) => own.mean[i] + times * sd.mean[i]);
+  if (low && high) found.spread = [(i) => low.min[i], (i) => high.max[i]];
+  return found;
+}
+
+/** The lowest and highest value to show. A band that starts very wide must not flatten all that follows. */
+function extent(traces) {
+  let [low, high] = [Infinity, -Infinity];
+  const include = (value) => {
+    if (value < low) low = value;
+    if (value > high) high = value;
+  };
+  for (const { pen, slice, peaks, spread, points } of traces) {
+    const along = (curve) => Array.from({ length: slice[1] - slice[0] }, (_, i) => curve(slice[0] + i));
+    for (const curve of peaks ?? []) along(curve).forEach(include);
+    for (const { values } of points) include(values[pen.lab]);
+    spread?.forEach((curve, upper) => {
+      const edge = along(curve).filter(Number.isFinite).sort((a, b) => (upper ? a - b : b - a));
+      include(edge[0]);
+      include(edge[Math.floor(edge.length * 0.95)]);
+    });
+  }
+  return [low, high];
+}
+
+function readout({ signal, sd, bounds }, value) {
+  const centre = reading(value(signal));
+  if (bounds && Number.isFinite(value(bounds[0]))) {
+    const between = bounds.map((name) => reading(value(name))).join(" to ");
+    return signal ? `${centre} (${between})` : between;
+  }
+  return sd && Number.isFinite(value(sd)) ? `${centre} ± ${Number((2 * value(sd)).toPrecision(2))}` : centre;
+}
+
+function hint({ description, sd, bounds }) {
+  const about = bounds ? "The band holds the guaranteed bounds." : sd && "The band is ± 2 standard deviations.";
+  return [description, about].filter(Boolean).join(". ") || null;
+}

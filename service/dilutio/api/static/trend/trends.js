@@ -1,0 +1,209 @@
+// The stack of plots, with one window of time and one cursor.
+
+import { get } from "../api.js";
+import { fill, h, setText, throttled } from "../dom.js";
+import { DAY, SECOND } from "../format.js";
+import { keepLoaded } from "../live.js";
+import { Axis } from "./axis.js";
+import { TrendData } from "./data.js";
+import { listen } from "./gestures.js";
+import { layOut, signalsOf } from "./layout.js";
+import { MARGIN } from "./paint.js";
+import { Plot } from "./plot.js";
+import { timeTicks } from "./scale.js";
+import { toolbar } from "./toolbar.js";
+
+const SHORTEST = 5 * SECOND;
+const LONGEST = 366 * DAY;
+/** The newest cycle stands this share of the width in from the edge. */
+const LEAD = 0.01;
+const KEYS = "Trends. Arrow keys move the cursor, and with Shift the window. Plus and minus zoom. Home shows the run.";
+
+export class Trends {
+  /** Whether the window moves with the newest cycle, and the span that it then has; null for the whole run. */
+  following = true;
+  wanted = null;
+  window = { start: 0, end: 1 };
+  /** Where the cursor is, from 0 at the left to 1 at the right; null for nowhere. */
+  pointer = null;
+  runs = [];
+  compared = [];
+
+  #reactor;
+  #signal;
+  #data;
+  #plots = [];
+  #loading = null;
+  #axis = new Axis();
+  #stack = h("div");
+  #cursor = h(".cursor", { hidden: true });
+  #trouble = h("p.refusal", { role: "status" });
+  #redraw = throttled(() => this.#draw(), 40);
+  #tick = throttled(() => this.#draw(), 200);
+  #reread = throttled(() => this.#read());
+
+  constructor(reactor, signal) {
+    this.#reactor = reactor;
+    this.#signal = signal;
+    this.#data = new TrendData(reactor);
+    const choices = this.#choices();
+    this.layouts = layOut(reactor.description).map((layout) => ({ ...layout, shown: choices[layout.id] ?? layout.shown }));
+    const selection = h(".selection", { hidden: true });
+    const attributes = { tabindex: 0, role: "group", "aria-label": KEYS };
+    this.surface = h(".plots", attributes, this.#axis.element, this.#stack, this.#cursor, selection);
+    this.toolbar = toolbar(this, reactor);
+    const footer = h("footer", this.toolbar.period, h("p", "Drag to zoom, double-click for the whole run"));
+    this.element = h("section.card.trends", { "aria-label": "Trends" }, this.toolbar.element, this.#trouble, this.surface, footer);
+    listen(this.surface, selection, this);
+
+    const resizes = new ResizeObserver(this.#redraw);
+    resizes.observe(this.surface);
+    signal.addEventListener("abort", () => resizes.disconnect());
+    addEventListener("scroll", this.#redraw, { signal, passive: true });
+    reactor.on("cycle", (cycle) => this.#add(cycle), signal);
+    reactor.on("event", (event) => this.#data.addMark(event), signal);
+    reactor.on("change", this.#tick, signal);
+    reactor.on("gap", () => this.#reload(), signal);
+    keepLoaded(reactor, ["lab_sample"], () => this.#data.loadSamples().then(this.#redraw), signal);
+    keepLoaded(reactor, ["run"], () => this.#loadRuns(), signal);
+    this.#arrange();
+  }
+
+  get span() {
+    return this.window.end - this.window.start;
+  }
+
+  get presentRun() {
+    return this.runs[0];
+  }
+
+  follow(span) {
+    Object.assign(this, { following: true, wanted: span });
+    this.#reload();
+  }
+
+  /** Stand still on a window; but one that is moved past the present follows it. */
+  show(start, span) {
+    const fitted = Math.min(Math.max(span, SHORTEST), LONGEST);
+    const from = start + (span - fitted) / 2;
+    if (from + fitted * (1 - LEAD) > this.#reactor.now) return this.follow(fitted);
+    Object.assign(this, { following: false, window: { start: from, end: from + fitted } });
+    this.#reload(150);
+  }
+
+  pan(share) {
+    this.show(this.window.start + share * this.span, this.span);
+  }
+
+  /** Zoom about a place in the window: by default the present while following it, and else the middle. */
+  zoom(factor, about) {
+    const span = Math.min(Math.max(this.span * factor, SHORTEST), LONGEST);
+    if (this.following && about == null) this.follow(span);
+    else this.show(this.window.start + (about ?? 0.5) * (this.span - span), span);
+  }
+
+  point(pointer) {
+    this.pointer = pointer;
+    this.#reread();
+  }
+
+  showPlot(layout, shown) {
+    layout.shown = shown;
+    localStorage.setItem(this.#key, JSON.stringify({ ...this.#choices(), [layout.id]: shown }));
+    this.#arrange();
+  }
+
+  compare(run, wanted) {
+    this.compared = [...this.compared.filter(({ id }) => id !== run.id), ...(wanted ? [run] : [])];
+    this.#reload();
+  }
+
+  get #key() {
+    return `dilutio.plots.${this.#reactor.name}`;
+  }
+
+  #choices() {
+    return JSON.parse(localStorage.getItem(this.#key) ?? "{}");
+  }
+
+  async #loadRuns() {
+    this.runs = await get(this.#reactor.path("runs"));
+    this.#redraw();
+  }
+
+  #arrange() {
+    this.#plots = this.layouts.filter(({ shown }) => shown).map((layout) => new Plot(layout));
+    fill(this.#stack, this.#plots.map((plot) => plot.element));
+    this.#reload();
+  }
+
+  #advance() {
+    if (!this.following) return;
+    const { now, period, status } = this.#reactor;
+    const start = Date.parse(status.run_start) || now;
+    const span = this.wanted ?? Math.max((now - start) / (1 - LEAD), 30 * period);
+    const from = this.wanted ? now - span * (1 - LEAD) : start;
+    this.window = { start: from, end: from + span };
+  }
+
+  #reload(delay = 0) {
+    this.#advance();
+    this.#redraw();
+    clearTimeout(this.#loading);
+    this.#loading = setTimeout(() => this.#load(), delay);
+  }
+
+  async #load() {
+    if (this.#signal.aborted || this.#reactor.lost) return; // a gap follows when it is back
+    this.#advance();
+    const signals = signalsOf(this.#plots.map((plot) => plot.layout));
+    try {
+      await Promise.all([
+        this.#data.load(signals, this.window, this.compared).then(this.#redraw),
+        this.#data.loadMarks(this.window).then(this.#redraw),
+      ]);
+      setText(this.#trouble, "");
+    } catch (problem) {
+      setText(this.#trouble, `The history could not be loaded. ${problem.message}`);
+      this.#reload(5000);
+    }
+  }
+
+  #add(cycle) {
+    if (!this.following && cycle.time > this.window.end + this.#reactor.period) return;
+    this.#advance();
+    this.#data.series.append(cycle, this.window.start);
+    if (this.window.end > this.#data.earlierEnd) this.#reload();
+  }
+
+  #draw() {
+    if (!this.surface.clientWidth) return; // another tab is open
+    this.#advance();
+    const ticks = timeTicks(this.window.start, this.window.end, this.#width / 90);
+    this.#axis.draw(this.window, ticks, this.#data.marks);
+    const inSight = ({ top, bottom }) => bottom > -innerHeight / 2 && top < 1.5 * innerHeight;
+    const plots = this.#plots.filter((plot) => inSight(plot.canvas.getBoundingClientRect()));
+    for (const plot of plots) plot.draw(this.#data, this.window, ticks);
+    this.toolbar.update();
+    this.#read();
+    if (this.#data.loaded && !this.element.dataset.drawn) this.element.dataset.drawn = performance.now();
+  }
+
+  get #width() {
+    return this.surface.clientWidth - MARGIN.left - MARGIN.right;
+  }
+
+  #read() {
+    const { latest, status, period } = this.#reactor;
+    const time = this.pointer === null ? null : this.window.start + this.pointer * this.span;
+    const left = MARGIN.left + this.pointer * this.#width;
+    const reach = (8 * this.span) / this.#width;
+    this.#cursor.hidden = time === null;
+    this.#cursor.style.left = `${left}px`;
+    this.surface.classList.toggle("pointing", time !== null);
+    this.#axis.read(time, left, reach, this.#data.marks, Date.parse(status.run_start));
+    // A window on the past reads out its own end, not today's values.
+    const at = time ?? (this.following ? null : this.window.end);
+    for (const plot of this.#plots) plot.read(this.#data, at, Math.max(reach, time === null ? period : 0), latest);
+  }
+}

@@ -1,0 +1,114 @@
+// A reactor's page: its heading, the faceplate and alarms that are always in sight, and the tabs.
+
+import { button, empty, fill, h, refill, setText, throttled } from "../dom.js";
+import { duration, runName } from "../format.js";
+import { LiveReactor } from "../live.js";
+import { asOperator } from "../session.js";
+import { lostBanner, showBanners } from "../shell.js";
+import { Trends } from "../trend/trends.js";
+import { alarmList } from "./alarms.js";
+import { auditTrail } from "./audit.js";
+import { connectionBadge, modeBadge } from "./badges.js";
+import { faceplate } from "./faceplate.js";
+import { fileVersions } from "./files.js";
+import { askAddition, askLabSample, askRun } from "./forms.js";
+import { records } from "./records.js";
+import { valueTable } from "./values.js";
+
+const TABS = {
+  trends: ["Trends"],
+  values: ["Values", valueTable],
+  lab: ["Lab and runs", records],
+  audit: ["Audit trail", auditTrail],
+  file: ["Reactor file", fileVersions],
+};
+
+export function reactorPage(name, signal) {
+  const reactor = new LiveReactor(name, signal);
+  const element = h(".reactor", empty("Loading…"));
+  let [page, tab] = [null, "trends"];
+
+  reactor.on("described", () => {
+    page?.life.abort();
+    page = build(reactor);
+    fill(element, page.parts);
+    page.open(tab);
+  });
+  signal.addEventListener("abort", () => page?.life.abort());
+
+  // Ages go on, and a service that was never reached is reported, without any news from the stream.
+  const update = throttled(() => {
+    if (signal.aborted) return;
+    const unknown = reactor.lost?.error.status === 404;
+    if (unknown && !page) setText(element.firstChild, reactor.lost.error.message);
+    showBanners(unknown ? [] : banners(reactor));
+    if (!page) return;
+    element.classList.toggle("stale", reactor.stale);
+    page.update();
+  }, 200);
+  const ticker = setInterval(update, 1000);
+  signal.addEventListener("abort", () => clearInterval(ticker));
+  reactor.on("change", update);
+
+  return {
+    element,
+    open(wanted) {
+      tab = Object.hasOwn(TABS, wanted) ? wanted : "trends";
+      page?.open(tab);
+    },
+  };
+}
+
+function banners({ lost, status }) {
+  if (lost) return [lostBanner(lost)];
+  if (!status) return [];
+  if (!status.local) return [["note", "This service does not run this reactor.", "You see what is stored, and can change nothing here."]];
+  return [
+    !status.connected && ["lost", "No connection to the PLC.", `${status.connection_error ?? ""} The service keeps trying.`],
+    status.connected && !status.cycling && ["lost", "No cycles are running.", "The values are old."],
+    !status.recording && ["lost", "Nothing is being recorded.", "Neither the database nor the disk can be written."],
+  ].filter(Boolean);
+}
+
+function build(reactor) {
+  const { name, description, status } = reactor;
+  const life = new AbortController();
+  const [badges, subtitle, panel] = [h(".badges"), h("p.subtitle"), h("div")];
+  const action = (label, ask) => button(label, asOperator(() => ask(reactor)));
+  const actions = status.local && [
+    description.lab_values.length > 0 && action("Lab sample", askLabSample),
+    description.takes_additions && action("Addition", askAddition),
+    action("New run", askRun),
+  ];
+  const links = Object.entries(TABS).map(([id, [label]]) => h("a", { href: `#/reactors/${name}/${id}` }, label));
+  const trends = new Trends(reactor, life.signal);
+  const side = [description.output_limits ? faceplate(reactor) : null, alarmList(reactor)].filter(Boolean);
+  let opened = null;
+
+  function open(tab) {
+    opened?.life.abort();
+    const own = new AbortController();
+    life.signal.addEventListener("abort", () => own.abort(), { signal: own.signal });
+    opened = { life: own, ...TABS[tab][1]?.(reactor, own.signal) };
+    fill(panel, opened.element);
+    trends.element.hidden = tab !== "trends";
+    Object.keys(TABS).forEach((id, i) => links[i].setAttribute("aria-current", id === tab ? "page" : "false"));
+    update();
+  }
+
+  function update() {
+    const { mode, run, run_start, plant_clock, local, connected, cycling } = reactor.status;
+    const shown = [mode, local, connected, cycling, Boolean(reactor.lost)];
+    refill(badges, shown, () => [modeBadge(mode), connectionBadge(reactor.status, reactor.lost)]);
+    const running = run_start && `${runName({ name: run })}, ${duration(reactor.now - Date.parse(run_start))}`;
+    setText(subtitle, [description.description, running, plant_clock && "simulated time"].filter(Boolean).join(" · "));
+    for (const part of [...side, opened]) part.update?.();
+  }
+
+  const parts = [
+    h("header.heading", h("div", h(".title", h("h1", name), badges), subtitle), h(".actions", actions)),
+    h("aside", side.map((part) => part.element)),
+    h(".work", h("nav.tabs", { "aria-label": "Views of this reactor" }, links), trends.element, panel),
+  ];
+  return { life, parts, open, update };
+}

@@ -1,0 +1,33 @@
+// Every signal, with its value, unit, quality and age.
+
+import { get } from "../api.js";
+import { card, h, refill, setText, table } from "../dom.js";
+import { age, capital, rangeText, reading, unitOf } from "../format.js";
+import { keepLoaded, timed } from "../live.js";
+
+const SOURCES = { tag: "Measured", lab: "Lab", derived: "Computed", estimate: "Estimated", controller: "Controller", actuator: "Actuator" };
+
+export function valueTable(reactor, signal) {
+  const rows = reactor.description.signals.map((described) => ({ described, cells: [h("b"), h("span"), h("span")] }));
+  const headings = ["Signal", "Description", "Source", ["Value", "number live"], "Unit", "Quality", "Age", "Valid range"];
+  const texts = rows.map(({ described: { name, description, source, unit, range }, cells: [value, quality, when] }) => [
+    ...[h("code", name), description, SOURCES[source], value, unitOf(unit), quality, when],
+    range && rangeText(range, ""),
+  ]);
+  let samples = [];
+  const load = async () => (samples = (await get(reactor.path("lab-samples"))).map(timed));
+  keepLoaded(reactor, ["lab_sample"], load, signal);
+
+  function update() {
+    for (const { described, cells } of rows) {
+      const { value = null, quality = "missing" } = reactor.latest?.signals[described.name] ?? {};
+      const sample = described.source === "lab" && samples.find(({ values }) => values[described.name] != null);
+      const time = described.source === "lab" ? sample?.time : reactor.latest?.time;
+      setText(cells[0], reading(value));
+      refill(cells[1], quality, () => h(`span.quality.${quality}`, capital(quality)));
+      setText(cells[2], value !== null && time ? age(reactor.now - time) : "");
+    }
+  }
+
+  return { element: card("Values", null, table(headings, texts)), update };
+}
