@@ -1,0 +1,100 @@
+"""A stochastic state-space model in formulas, and how a reaction network becomes one."""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from typing import NamedTuple
+
+from dilutio.core.expressions import Expression, number, parse, signal
+from dilutio.model import Network
+
+#: The name of D in a system's formulas. Names that are not a user's have a space, so that none can clash.
+DILUTION = "dilution rate"
+_ZERO = number(0)
+
+
+class Variable(NamedTuple):
+    """A state of a filter. Its formulas may use any state, and `variance_of` any state."""
+
+    name: str
+    #: Its value at the start, and the standard deviation of that, as formulas of the species.
+    initial: Expression
+    initial_sd: Expression
+    #: Its rate of change, and the variance that it gains in an hour.
+    slope: Expression = _ZERO
+    noise: Expression = _ZERO
+    signed: bool = False
+    #: Whether `initial_sd` holds again once the measurements have shown that the process has changed.
+    adapts: bool = False
+    #: The species that it is proportional to, and so is diluted with by a bolus.
+    carrier: str | None = None
+
+
+class Rate(NamedTuple):
+    """How a filter describes a reaction's rate: a formula, and the states that it brings along."""
+
+    formula: Expression
+    variables: tuple[Variable, ...] = ()
+    #: Named formulas that the Jacobian takes as constants.
+    held: Mapping[str, Expression] = {}
+    #: The correlation of the initial errors, for pairs of `variables`.
+    correlations: Mapping[tuple[str, str], float] = {}
+
+
+class System(NamedTuple):
+    """x' = slope(x, drive) + noise. The species come first among the variables."""
+
+    variables: tuple[Variable, ...]
+    species: tuple[str, ...]
+    #: The names of the known inputs, which are constant over a step.
+    drive: tuple[str, ...]
+    constants: Mapping[str, float]
+    held: Mapping[str, Expression]
+    correlations: Mapping[tuple[str, str], float]
+
+
+def compose(template: str, **parts: Expression | float) -> Expression:
+    """A formula with others, or numbers, in place of its names: `compose("r / x", r=rate, x=biomass)`."""
+    return parse(template).substitute(parts)
+
+
+def total(terms: Iterable[Expression]) -> Expression:
+    """The sum of formulas."""
+    listed = list(terms)
+    return reduce(lambda a, b: compose("a + b", a=a, b=b), listed) if listed else _ZERO
+
+
+def variance_of(name: str) -> str:
+    """The name that stands for a state's variance in a `noise`."""
+    return f"variance of {name}"
+
+
+def supply_of(species: str) -> str:
+    """The name of D·ξ_in in the drive."""
+    return f"supply of {species}"
+
+
+def outflow_of(species: str) -> str:
+    """The name of Q in the drive."""
+    return f"outflow of {species}"
+
+
+def mean_square(name: str) -> Expression:
+    """E[x²]. Noise that scales with it does not vanish, and so stop the filter, when an estimate is 0."""
+    return compose("x * x + variance", x=signal(name), variance=signal(variance_of(name)))
+
+
+def is_zero(formula: Expression) -> bool:
+    """Whether a formula is the number 0."""
+    return not formula.names and formula({}) == 0
+
+
+def balance(network: Network, species: str, made: Expression) -> Expression:
+    """ξ' = K·r − D·ξ + D·ξ_in − Q for one species, where `made` is its K·r."""
+    return compose(
+        "made - dilution * level + supply - outflow",
+        made=made,
+        dilution=signal(DILUTION),
+        level=signal(species),
+        supply=signal(supply_of(species)) if species in network.fed else 0.0,
+        outflow=signal(outflow_of(species)) if network.model.species[species].gas_outflow else 0.0,
+    )
