@@ -46,7 +46,7 @@ class Plant:
 
     def __init__(self, file: PlantFile, data: Sequence[Path] = ()) -> None:
         self.file = file
-        columns = [source.column for source in (*file.sensors.values(), *file.lab.values()) if source.column]
+        columns = file.columns()
         if columns and not data:
             raise PlantFileError(
                 f"{file.plant.name}: this plant plays a recorded run. Name its CSV file with --data."
@@ -190,7 +190,7 @@ class Plant:
                 drive.waiting.clear()
                 drive.target = drive.position = self._process.values[name] if fault == "stuck" else 0.0
                 continue
-            target = setpoints.get(pump.node, math.nan)
+            target = float(setpoints.get(pump.node, math.nan))
             if not math.isfinite(target):
                 target = pump.local(self._process.values)
             if pump.range is not None:

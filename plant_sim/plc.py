@@ -43,7 +43,10 @@ class Plc:
     @property
     def clock(self) -> float:
         """Plant time in Unix seconds."""
-        return round(self.start + self.plant.time * SECONDS_PER_HOUR, 6)
+        return self._clock_at(self.plant.time)
+
+    def _clock_at(self, hours: float) -> float:
+        return round(self.start + hours * SECONDS_PER_HOUR, 6)
 
     @property
     def following(self) -> bool:
@@ -84,7 +87,7 @@ class Plc:
         followed = False
         while True:
             for notice in self.plant.take_notices():
-                self.record(notice | {"clock": self.start + notice["time_h"] * SECONDS_PER_HOUR})
+                self.record(notice | {"clock": self._clock_at(notice["time_h"])})
             if self.plant.finished:
                 return
             due += pace if self.plant.time >= paced_from else 0.0

@@ -181,7 +181,7 @@ class Measurement(Section):
     """What sensors and lab analyses share: a source and its errors."""
 
     value: Formula | None = None
-    column: str | None = None
+    column: str | None = Field(default=None, min_length=1)
     noise: Spread = 0.0
     relative_noise: Spread = 0.0
     distribution: Literal["normal", "uniform", "extremes"] = "normal"
@@ -274,6 +274,10 @@ class PlantFile(Section):
             **{name: pump.local for name, pump in self.pumps.items()},
             **self.algebraic(),
         }
+
+    def columns(self) -> list[str]:
+        """The columns of a recording that this plant plays."""
+        return [source.column for source in (*self.sensors.values(), *self.lab.values()) if source.column]
 
     def algebraic(self) -> dict[str, Expression]:
         """The names that follow at each instant from the others."""
