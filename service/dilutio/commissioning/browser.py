@@ -9,7 +9,8 @@ from asyncua import ua
 from dilutio.core.errors import InputError, quoted
 from dilutio.opcua import statuses
 from dilutio.opcua.access import Access
-from dilutio.opcua.connection import Connection, attribute, content, status
+from dilutio.opcua.codec import attribute
+from dilutio.opcua.connection import Connection
 from dilutio.opcua.variables import DEADLINE, Variable, describe, target
 
 #: The most nodes that are looked at, and the most levels of folders.
@@ -60,9 +61,9 @@ async def _start(connection: Connection, under: str | None) -> Any:
     if under and under.startswith(("ns=", "nsu=", "i=", "s=")):
         if (node := connection.resolve(under)) is not None:
             (answer,) = await connection.read([attribute(node, "NodeClass")], DEADLINE)
-            if content(answer) is not None:
+            if answer.content is not None:
                 return node
-        why = "the server has no such namespace" if node is None else statuses.explain(status(answer))
+        why = "the server has no such namespace" if node is None else statuses.explain(answer.status)
         raise InputError.at("--under", f"{quoted(under)} cannot be browsed: {why}.")
     for name in filter(None, (under or "").split("/")):
         (references,) = await connection.children([node], MAX_NODES, DEADLINE)

@@ -113,17 +113,17 @@ class _Page:
     def _type(self, rules: Rules) -> str:
         rules = self._resolved(rules)
         if SHORT_FOR in rules:
-            return f"table, or just its `{rules[SHORT_FOR]}`"
+            return f"{self._type(rules['properties'][rules[SHORT_FOR]])} or table"
         if "enum" in rules or "const" in rules:
             return ", ".join(map(_literal, rules.get("enum") or [rules["const"]]))
         if "anyOf" in rules:
-            return " or ".join(dict.fromkeys(map(self._type, rules["anyOf"])))
+            return " or ".join(dict.fromkeys(" or ".join(map(self._type, rules["anyOf"])).split(" or ")))
         if "prefixItems" in rules:
             return f"[{', '.join(map(self._type, rules['prefixItems']))}]"
         if "items" in rules:
-            return f"list of {self._type(rules['items'])}"
-        if isinstance(each := rules.get("additionalProperties"), dict):
-            return f"`NAME` = {self._type(each)}"
+            return "list" if " or " in (each := self._type(rules["items"])) else f"list of {each}"
+        if isinstance(named := rules.get("additionalProperties"), dict):
+            return f"`NAME` = {self._type(named)}"
         first = kind[0] if isinstance(kind := rules.get("type", "any"), list) else kind
         name = "whole number" if first == "integer" else rules.get(HOLDS) or _TYPES.get(first, first)
         bounds = [f"{sign} {rules[keyword]:g}" for keyword, sign in _BOUNDS.items() if keyword in rules]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from dilutio.core.errors import InputError
+from dilutio.core.errors import Fault, InputError
 from dilutio.core.settings import Context, validate
 from dilutio.engine.document import parse_toml, read_text
 from dilutio.engine.loader import load
@@ -32,10 +32,12 @@ class Target(NamedTuple):
         content = read_text(path)
         with in_file(text):
             draft = load(parse_toml(content), {})
-            if not (settings := draft.sections.get("opcua")):
+            if not (own := draft.sections.get("opcua")):
                 faults = [fault for fault in draft.faults if fault.place.startswith("opcua")]
-                raise InputError(*faults or ["has no [opcua]. Add it, or give the server's address."])
-        return cls(settings, path.parent, endpoint_of(settings), text)
+                raise InputError(
+                    *faults or [Fault("", "has no [opcua]. Add it, or give the server's address.")]
+                )
+        return cls(own, path.parent, endpoint_of(own), text)
 
     def access(self) -> Access:
         """What it takes to sign in."""

@@ -10,11 +10,11 @@ from asyncua import ua
 
 from dilutio.core.errors import quoted
 from dilutio.engine.settings.opcua import NodeName
-from dilutio.opcua import statuses
+from dilutio.opcua import codec, statuses
 from dilutio.opcua.access import Access
+from dilutio.opcua.codec import Answer, attribute
 from dilutio.opcua.failures import PlantError, UnansweredError
 from dilutio.opcua.handshake import STEP_DEADLINE, sign_in, sign_out
-from dilutio.opcua.values import RANGES
 
 #: Nodes in one request, for a server that states no limit.
 _MOST_NODES = 1000
@@ -28,21 +28,7 @@ _LIMITS = {
     "browse": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
 }
 T = TypeVar("T")
-
-
-def attribute(node: Any, name: str = "Value") -> Any:
-    """What `Connection.read` takes: one attribute of one node."""
-    return ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds[name])
-
-
-def content(answer: Any) -> Any:
-    """The value in an answer of `Connection.read`, or None if its status is bad."""
-    return None if status(answer) & statuses.BAD else answer.Value.Value
-
-
-def status(answer: Any) -> int:
-    """The status code in an answer of `Connection.read`."""
-    return int(answer.StatusCode.value) if answer.StatusCode else 0
+_Send = Callable[[Sequence[Any], float], Awaitable[list[T]]]
 
 
 class Connection:
@@ -54,11 +40,11 @@ class Connection:
         self.endpoint = endpoint
         #: The server's namespaces. A new list means that node ids must be resolved again.
         self.namespaces: list[str] = []
-        self._client = client
+        self._client, self._protocol = client, client.uaclient.protocol
         self._limits = dict.fromkeys(_LIMITS, _MOST_NODES)
         self._silent_since: float | None = None
-        self._answering, self._suspect = asyncio.Event(), asyncio.Event()
-        client.uaclient.protocol.on_connection_lost = lambda _: self._suspect.set()
+        self._answered, self._suspect = asyncio.Event(), asyncio.Event()
+        self._protocol.on_connection_lost = lambda _: self._suspect.set()
 
     @classmethod
     async def open(cls, access: Access) -> Self:
@@ -70,7 +56,7 @@ class Connection:
         except BaseException:
             await self.close()
             raise
-        for service, limit in zip(_LIMITS, map(content, stated), strict=True):
+        for service, limit in zip(_LIMITS, (answer.content for answer in stated), strict=True):
             if isinstance(limit, int) and limit > 0:
                 self._limits[service] = min(limit, self._limits[service])
         return self
@@ -109,13 +95,10 @@ class Connection:
 
     async def _probe(self) -> None:
         node = attribute(ua.NodeId(ua.ObjectIds.Server_NamespaceArray))
-        try:
-            (answer,) = await self._call(self._read([node]), STEP_DEADLINE)
-        except ValueError:
-            raise PlantError(f"{self.endpoint} does not list its namespaces.") from None
+        (answer,) = await self._call(self._in_parts("read", self._read, [node], STEP_DEADLINE), STEP_DEADLINE)
         self._silent_since = None
-        self._answering.set()
-        if isinstance(namespaces := content(answer), list) and namespaces != self.namespaces:
+        self._answered.set()
+        if isinstance(namespaces := answer.content, list) and namespaces != self.namespaces:
             self.namespaces = namespaces
 
     def resolve(self, text: str) -> Any:
@@ -133,28 +116,26 @@ class Connection:
         uri = self.namespaces[index] if 0 < index < len(self.namespaces) else None
         return str(NodeName(uri if uri and self.namespaces.index(uri) == index else index, node.Identifier))
 
-    async def read(self, attributes: Sequence[Any], deadline: float) -> list[Any]:
-        """A `DataValue` for each `attribute`, within `deadline` seconds."""
+    async def read(self, attributes: Sequence[bytes], deadline: float) -> list[Answer]:
+        """The answer for each `codec.attribute`, within `deadline` seconds."""
         return await self._batch("read", self._read, attributes, deadline)
 
-    async def write(self, values: Sequence[tuple[Any, Any]], deadline: float) -> list[int]:
-        """Write pairs of node and `Variant`, and return a status code for each."""
-        # Siemens and Kepware refuse a value that comes with a status or a timestamp.
-        items = [
-            ua.WriteValue(node, ua.AttributeIds.Value, Value=ua.DataValue(variant, StatusCode=None))
-            for node, variant in values
-        ]
-        return [code.value for code in await self._batch("write", self._write, items, deadline)]
+    async def write(self, assignments: Sequence[bytes], deadline: float) -> list[int]:
+        """The status code of each `codec.assignment`."""
+        return await self._batch("write", self._write, assignments, deadline)
 
-    async def number_type(self, node: Any, deadline: float) -> Any:
-        """The type in which a node takes numbers; or a clause that says why it takes none."""
-        declared, value = await self.read([attribute(node, "DataType"), attribute(node)], deadline)
-        return number_type(declared, value)
+    async def answering(self) -> None:
+        """Returns at once, unless a call has timed out and no probe has been answered since."""
+        if self._silent_since is not None:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._answered.wait(), self._silent_since + _GRACE - time.monotonic())
+            if self._silent_since is not None:
+                raise PlantError(self._silence)
 
     async def children(self, nodes: Sequence[Any], most: int, deadline: float) -> list[list[Any]]:
         """For each node, the references to the objects and variables under it, up to about `most`."""
 
-        async def browse(part: Sequence[Any]) -> list[list[Any]]:
+        async def browse(part: Sequence[Any], _: float) -> list[list[Any]]:
             results = await self._client.uaclient.browse(ua.BrowseParameters(NodesToBrowse=list(part)))
             found: list[list[Any] | None] = []
             for result in results:
@@ -162,7 +143,9 @@ class Connection:
                     found.append(None)
                 else:
                     found.append(await self._all_references(result, most))
-            return [(await browse([a]))[0] if f is None else f for a, f in zip(part, found, strict=True)]
+            return [
+                (await browse([a], deadline))[0] if f is None else f for a, f in zip(part, found, strict=True)
+            ]
 
         descriptions = [
             ua.BrowseDescription(
@@ -188,36 +171,27 @@ class Connection:
             references += (result := results[0]).References or ()
         return references
 
-    async def _read(self, attributes: Sequence[Any]) -> Any:
-        # We stamp readings ourselves: a PLC's timestamps cannot be trusted, and cost time to decode.
-        request = ua.ReadParameters(0, ua.TimestampsToReturn.Neither, attributes)
-        return await self._client.uaclient.read(request)
+    async def _read(self, items: Sequence[bytes], deadline: float) -> list[Answer]:
+        return codec.read_results(
+            bytes(await self._protocol.send_request(codec.read_request(items), deadline))
+        )
 
-    async def _write(self, items: Sequence[Any]) -> Any:
-        return await self._client.uaclient.write(ua.WriteParameters(items))
+    async def _write(self, items: Sequence[bytes], deadline: float) -> list[int]:
+        # The request carries its deadline, so a server may drop it when it is late.
+        return codec.write_results(
+            bytes(await self._protocol.send_request(codec.write_request(items), deadline))
+        )
 
-    async def _batch(
-        self,
-        service: str,
-        send: Callable[[Sequence[Any]], Awaitable[list[T]]],
-        items: Sequence[Any],
-        deadline: float,
-    ) -> list[T]:
+    async def _batch(self, service: str, send: _Send[T], items: Sequence[Any], deadline: float) -> list[T]:
+        await self.answering()
+        return await self._call(self._in_parts(service, send, items, deadline), deadline)
+
+    async def _in_parts(self, service: str, send: _Send[T], items: Sequence[Any], deadline: float) -> list[T]:
         """Send `items` in as few requests as the server allows."""
-        if self._silent_since is not None:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._answering.wait(), self._silent_since + _GRACE - time.monotonic())
-            if self._silent_since is not None:
-                raise PlantError(self._silence)
-        return await self._call(self._in_parts(service, send, items), deadline)
-
-    async def _in_parts(
-        self, service: str, send: Callable[[Sequence[Any]], Awaitable[list[T]]], items: Sequence[Any]
-    ) -> list[T]:
         results: list[T] = []
         while part := items[len(results) : len(results) + self._limits[service]]:
             try:
-                answers = await send(part)
+                answers = await send(part, deadline)
             except ua.UaStatusCodeError as error:
                 if error.code not in statuses.TOO_LARGE or len(part) == 1:
                     raise
@@ -239,7 +213,7 @@ class Connection:
     def _failure(self, error: Exception) -> PlantError:
         if isinstance(error, TimeoutError):
             self._silent_since = self._silent_since or time.monotonic()
-            self._answering.clear()
+            self._answered.clear()
             return UnansweredError(self._silence)
         if isinstance(error, ua.UaStatusCodeError):
             kind = UnansweredError if error.code in statuses.UNANSWERED else PlantError
@@ -247,15 +221,3 @@ class Connection:
         if isinstance(error, OSError):
             return UnansweredError(f"The connection to {self.endpoint} was lost.")
         return UnansweredError(f"{self.endpoint} gave an answer that cannot be used: {quoted(repr(error))}.")
-
-
-def number_type(declared: Any, value: Any) -> Any:
-    """From the answers for a node's DataType and Value: its `VariantType`, or why it holds no number."""
-    if (data_type := content(declared)) is None:
-        return statuses.explain(status(declared))
-    if isinstance(value.Value.Value, list):
-        return "the node holds an array, not one number"
-    # A vendor's subtype, such as Siemens's WORD, shows its base type in its value.
-    built_in = data_type.NamespaceIndex == 0 and data_type.Identifier in range(1, 22)
-    kind = ua.VariantType(data_type.Identifier) if built_in else value.Value.VariantType
-    return kind if kind in RANGES else f"the node's type is {kind.name}, not a number"

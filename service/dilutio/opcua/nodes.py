@@ -33,11 +33,11 @@ def uses(file: ReactorFile) -> list[Use]:
     opcua, actuator = file.opcua, file.actuator
     named: list[tuple[str, Role, str, Wired | str | None]] = [
         *((f"tags.{name}.node", "tag", name, tag) for name, tag in file.tags.items()),
-        ("opcua.clock", "clock", "", opcua and opcua.clock),
+        ("opcua.clock", "clock", "", opcua.clock if opcua else None),
         ("actuator.permissive", "permissive", "", actuator and actuator.permissive),
         ("actuator.node", "setpoint", "", actuator),
         ("actuator.heartbeat", "heartbeat", "", actuator and actuator.heartbeat),
-        ("opcua.clock_ack", "clock_ack", "", opcua and opcua.clock_ack),
+        ("opcua.clock_ack", "clock_ack", "", opcua.clock_ack if opcua else None),
     ]
     for name, published in opcua.publish.items() if opcua else ():
         named.append((f"opcua.publish.{name}.node", "published", name, published))

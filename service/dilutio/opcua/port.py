@@ -13,10 +13,11 @@ from dilutio.engine.engine import Engine
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.opcua import NodeName
 from dilutio.opcua import statuses
-from dilutio.opcua.connection import Connection, attribute
+from dilutio.opcua.codec import assignment, attribute
+from dilutio.opcua.connection import Connection
 from dilutio.opcua.failures import PlantError, UnansweredError
 from dilutio.opcua.nodes import MAX_HEARTBEAT, Use, clashes, uses
-from dilutio.opcua.readings import Reading, Snapshot, interpret
+from dilutio.opcua.readings import Reading, Snapshot, interpret, number_type
 from dilutio.opcua.values import RANGES, Scaling, UnfitError, same
 
 if TYPE_CHECKING:
@@ -42,13 +43,14 @@ _CONFIRMED = Written("confirmed")
 class Point:
     """A node of the file, as it is on one connection."""
 
-    __slots__ = ("kind", "node", "scaling", "unusable", "use")
+    __slots__ = ("kind", "node", "scaling", "unusable", "use", "value")
 
     def __init__(self, use: Use, connection: Connection) -> None:
         self.use = use
         self.scaling = Scaling(use.scale, use.offset)
         self.node = connection.resolve(use.node)
-        #: The type that it takes, once that has been asked.
+        self.value = b"" if self.node is None else attribute(self.node)
+        #: The type that it takes, or why it takes no number; None until that has been asked.
         self.kind: Any = None
         self.unusable = ""
         if self.node is None:
@@ -69,7 +71,7 @@ class Binding:
         read = [point for point in self.points if point.use.role not in ("clock_ack", "published")]
         self.unread = [(point, Reading(None, point.unusable)) for point in read if point.unusable]
         self.read = [point for point in read if not point.unusable]
-        self.request = [attribute(point.node) for point in self.read]
+        self.request = [point.value for point in self.read]
 
 
 class Port:
@@ -139,7 +141,7 @@ class Port:
             binding = self._bound()
             if (point := binding.by_role.get("clock")) is None or point.unusable:
                 return None
-            (answer,) = await binding.connection.read([attribute(point.node)], self._timeout)
+            (answer,) = await binding.connection.read([point.value], self._timeout)
         except PlantError:
             return None
         return None if (raw := interpret(answer).raw) is None else float(raw)
@@ -202,44 +204,52 @@ class Port:
     async def _write(
         self, binding: Binding, values: Sequence[tuple[Point, float]], fresh_until: float | None
     ) -> dict[Point, Written]:
+        connection = binding.connection
         outcomes: dict[Point, Written] = {}
-        variants: dict[Point, Any] = {}
+        raws: dict[Point, float] = {}
         try:
-            for point, value in values:
-                try:
-                    variants[point] = await self._encode(binding, point, value)
-                except UnfitError as error:
-                    outcomes[point] = Written("refused", str(error))
-            if fresh_until is not None and time.monotonic() > fresh_until:
-                raise PlantError("the value was computed too long ago")
+            await _learn_types([point for point, _ in values], connection, self._timeout)
+            await connection.answering()
         except PlantError as error:
             return {point: Written("refused", _clause(error)) for point, _ in values}
-        before = self._sent
-        if (setpoint := binding.by_role.get("setpoint")) in variants:
-            self._sent = variants[setpoint].Value
+        for point, value in values:
+            try:
+                raws[point] = _raw(binding, point, value, fresh_until)
+            except UnfitError as error:
+                outcomes[point] = Written("refused", str(error))
+        before, setpoint = self._sent, binding.by_role.get("setpoint")
+        if setpoint in raws:
+            self._sent = raws[setpoint]
         try:
-            codes = await binding.connection.write([(p.node, v) for p, v in variants.items()], self._timeout)
-            outcomes |= {point: _outcome(point, code) for point, code in zip(variants, codes, strict=True)}
+            items = [assignment(point.value, point.kind, raw) for point, raw in raws.items()]
+            codes = await connection.write(items, self._timeout)
+            outcomes |= {point: _outcome(point, code) for point, code in zip(raws, codes, strict=True)}
         except PlantError as error:
             failed = Written("unknown" if isinstance(error, UnansweredError) else "refused", _clause(error))
-            outcomes |= dict.fromkeys(variants, failed)
-        if setpoint in variants and outcomes[setpoint].outcome == "refused":
+            outcomes |= dict.fromkeys(raws, failed)
+        if setpoint in raws and outcomes[setpoint].outcome == "refused":
             self._sent = before
         return outcomes
 
-    async def _encode(self, binding: Binding, point: Point, value: float) -> Any:
-        if point.unusable:
-            raise UnfitError(point.unusable)
-        if (kind := point.kind) is None:
-            kind = await binding.connection.number_type(point.node, self._timeout)
-            if isinstance(kind, str):
-                raise UnfitError(kind)
-            point.kind = kind
-        role, actuator = point.use.role, binding.plan.file.actuator
-        if role == "heartbeat" and RANGES[kind][1] < MAX_HEARTBEAT:
-            raise UnfitError(f"the node's type is {kind.name}, which cannot count to {MAX_HEARTBEAT}")
-        limits = actuator.limits if actuator and role == "setpoint" else None
-        return ua.Variant(point.scaling.raw(value, kind, limits), kind)
+
+async def _learn_types(points: list[Point], connection: Connection, deadline: float) -> None:
+    if unknown := [point for point in points if point.kind not in RANGES and not point.unusable]:
+        asked = [item for point in unknown for item in (attribute(point.node, "DataType"), point.value)]
+        answers = iter(await connection.read(asked, deadline))
+        for point in unknown:
+            point.kind = number_type(next(answers), next(answers))
+
+
+def _raw(binding: Binding, point: Point, value: float, fresh_until: float | None) -> float:
+    """What to write for a value. This is the last check, and nothing is awaited between it and the sending."""
+    role, kind, actuator = point.use.role, point.kind, binding.plan.file.actuator
+    if point.unusable or kind not in RANGES:
+        raise UnfitError(point.unusable or kind or "the node's type has changed")
+    if fresh_until is not None and time.monotonic() > fresh_until:
+        raise UnfitError("the value was computed too long ago")
+    if role == "heartbeat" and RANGES[kind][1] < MAX_HEARTBEAT:
+        raise UnfitError(f"the node's type is {kind.name}, which cannot count to {MAX_HEARTBEAT}")
+    return point.scaling.raw(value, kind, actuator.limits if actuator and role == "setpoint" else None)
 
 
 def _enter(seen: Snapshot, point: Point, reading: Reading) -> None:

@@ -8,7 +8,7 @@ from asyncua.ua import VariantType
 
 from dilutio.core.signals import Quality
 from dilutio.opcua import statuses
-from dilutio.opcua.connection import status
+from dilutio.opcua.codec import Answer
 from dilutio.opcua.values import RANGES, as_written
 
 
@@ -21,22 +21,34 @@ class Reading(NamedTuple):
     overridden: bool = False
 
 
-def interpret(answer: Any) -> Reading:
-    """The reading in a `DataValue`. Its timestamps are ignored."""
-    code = status(answer) & statuses.CODE
-    if code & statuses.BAD or code in statuses.STALE:
+def interpret(answer: Answer) -> Reading:
+    """The reading in the answer for a node's value."""
+    status, kind, raw = answer
+    code = status & statuses.CODE
+    if code and (code & statuses.BAD or code in statuses.STALE):
         return Reading(None, statuses.explain(code))
-    raw, kind = answer.Value.Value, answer.Value.VariantType
-    if raw is None:
-        return Reading(None, "the node holds no value")
-    if isinstance(raw, list):
-        return Reading(None, "the node holds an array, not one number")
-    if kind not in RANGES:
-        return Reading(None, f"the node's type is {kind.name}, not a number")
+    if not isinstance(raw, int | float) or kind not in RANGES:
+        return Reading(None, "the node holds no value" if raw is None else _no_number(kind, raw))
     if not math.isfinite(raw):
         return Reading(None, f"the node holds {raw}, not a finite number")
     raw = as_written(raw) if kind is VariantType.Float else raw
     return Reading(raw, "", bool(code & statuses.UNCERTAIN), code in statuses.OVERRIDDEN)
+
+
+def number_type(declared: Answer, value: Answer) -> Any:
+    """From the answers for a node's DataType and Value: its `VariantType`, or why it takes no number."""
+    if (data_type := declared.content) is None:
+        return statuses.explain(declared.status)
+    # A vendor's subtype, such as Siemens's WORD, shows its base type in its value.
+    built_in = data_type.NamespaceIndex == 0 and data_type.Identifier in range(1, 22)
+    kind = VariantType(data_type.Identifier) if built_in else value.kind
+    return kind if kind in RANGES and not isinstance(value.value, list) else _no_number(kind, value.value)
+
+
+def _no_number(kind: Any, value: object) -> str:
+    if isinstance(value, list):
+        return "the node holds an array, not one number"
+    return f"the node's type is {kind.name}, not a number"
 
 
 @dataclass(slots=True)

@@ -3,6 +3,7 @@
 import math
 import struct
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from asyncua.ua import VariantType
@@ -60,19 +61,21 @@ class Scaling(NamedTuple):
             )
         for raw in _neighbours(exact, kind):
             if least <= raw <= greatest and low <= self.value(raw) <= high:
-                return bool(raw) if kind is VariantType.Boolean else raw
+                return raw
         raise UnfitError(f"{value:g} is outside the limits once it is rounded to {kind.name}")
 
 
-def _neighbours(exact: float, kind: Any) -> tuple[float, ...]:
+def _neighbours(exact: float, kind: Any) -> Iterator[float]:
     """The nearest number that a type holds, and those on either side of it."""
     if kind is VariantType.Double:
-        return exact, math.nextafter(exact, -math.inf), math.nextafter(exact, math.inf)
-    if kind is VariantType.Float:
+        yield exact
+        yield from (math.nextafter(exact, -math.inf), math.nextafter(exact, math.inf))
+    elif kind is VariantType.Float:
         (bits,) = _BITS.unpack(_SINGLE.pack(abs(exact)))
-        beside = (_SINGLE.unpack(_BITS.pack(each))[0] for each in (bits, max(bits - 1, 0), bits + 1))
-        return tuple(math.copysign(each, exact) for each in beside)
-    return round(exact), round(exact) - 1, round(exact) + 1
+        for each in (bits, max(bits - 1, 0), bits + 1):
+            yield math.copysign(_SINGLE.unpack(_BITS.pack(each))[0], exact)
+    else:
+        yield from (round(exact), round(exact) - 1, round(exact) + 1)
 
 
 def as_written(single: float) -> float:

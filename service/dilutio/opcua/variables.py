@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from asyncua import ua
 
-from dilutio.opcua.connection import Connection, attribute, content, number_type, status
-from dilutio.opcua.readings import Reading, interpret
+from dilutio.opcua.codec import Answer, attribute
+from dilutio.opcua.connection import Connection
+from dilutio.opcua.readings import Reading, interpret, number_type
 
 #: Seconds for a batch of requests. Nobody waits but a person.
 DEADLINE = 30.0
@@ -79,39 +80,39 @@ async def _properties(connection: Connection, nodes: Sequence[Any]) -> list[dict
     answers = await connection.read([attribute(node) for _, _, node in found], DEADLINE)
     properties: list[dict[str, Any]] = [{} for _ in nodes]
     for (position, name, _), answer in zip(found, answers, strict=True):
-        properties[position][name] = content(answer)
+        properties[position][name] = answer.content
     return properties
 
 
-def _variable(answers: list[Any], properties: dict[str, Any]) -> Variable:
+def _variable(answers: list[Answer], properties: dict[str, Any]) -> Variable:
     value, declared, anyone, user, description = answers
     kind = number_type(declared, value)
     # A server that does not state a level is taken to allow everything: its answer to a write will tell.
-    level = content(anyone) if isinstance(content(anyone), int) else _READ | _WRITE
-    ours = level & content(user) if isinstance(content(user), int) else level
+    level = anyone.content if isinstance(anyone.content, int) else _READ | _WRITE
+    ours = level & user.content if isinstance(user.content, int) else level
     unit, span = properties.get("EngineeringUnits"), properties.get("EURange")
     ordered = isinstance(span, ua.Range) and -math.inf < span.Low < span.High < math.inf
     return Variable(
-        status(declared),
-        content(value),
+        declared.status,
+        value.content,
         interpret(value),
-        kind.name if not isinstance(kind, str) else _type_name(content(declared), value.Value),
+        kind.name if not isinstance(kind, str) else _type_name(declared.content, value),
         kind,
         bool(ours & _READ),
         bool(level & _WRITE),
         bool(ours & _WRITE),
-        _text(content(description)),
+        _text(description.content),
         _text(getattr(unit, "DisplayName", unit)),
         (span.Low, span.High) if span and ordered else None,
     )
 
 
-def _type_name(data_type: Any, variant: Any) -> str:
+def _type_name(data_type: Any, value: Answer) -> str:
     if data_type is None:
         return ""
     standard = ua.ObjectIdNames.get(data_type.Identifier) if data_type.NamespaceIndex == 0 else None
-    name = standard or variant.VariantType.name.replace("ExtensionObject", "Structure")
-    return f"{name}[{len(variant.Value)}]" if isinstance(variant.Value, list) else str(name)
+    name = standard or value.kind.name.replace("ExtensionObject", "Structure")
+    return f"{name}[{len(value.value)}]" if isinstance(value.value, list) else str(name)
 
 
 def _text(value: object) -> str:
