@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dilutio.core import units
 from dilutio.core.arrays import Array
 from dilutio.core.errors import InputError
 from dilutio.core.files import replacing
@@ -63,12 +64,12 @@ def check_image(path: Path, inputs: Iterable[Path] = ()) -> None:
 @contextmanager
 def figure(path: Path, panels: int, *, inputs: Iterable[Path] = ()) -> Iterator[list["Axes"]]:
     """Panels to draw on, which are saved if the block ends well. Text is never read as mathematics."""
-    from matplotlib import cycler, rc_context
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     check_image(path)
-    style = {
-        "axes.prop_cycle": cycler(color=COLOURS),
+    style: Any = {
+        "axes.prop_cycle": f"cycler(color={COLOURS})",
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.grid": True,
@@ -99,6 +100,17 @@ def draw_estimate(axes: "Axes", trace: Trace, signal: Signal, label: str | None 
     else:
         return
     axes.fill_between(hours, low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=meaning)
+
+
+def draw_samples(
+    axes: "Axes", points: tuple[ArrayLike, ArrayLike], signals: Mapping[str, Signal], estimate: Signal
+) -> None:
+    """The hours and values of lab samples, in the unit of their estimate if they can be."""
+    with suppress(InputError):
+        factor, offset = units.conversion(signals[estimate.estimates or estimate.name].unit, estimate.unit)
+        axes.plot(
+            points[0], factor * np.asarray(points[1]) + offset, "ko", markersize=3.5, label="lab samples"
+        )
 
 
 def draw_run(
@@ -133,9 +145,10 @@ def draw_run(
                     draw_estimate(axes, trace, signal)
             for name in dict.fromkeys(truth[signal.name] for signal in members if signal.name in truth):
                 axes.plot(trace.hours, trace[name], "k--", linewidth=0.9, label=name)
-            if quantity in points and signals[quantity].unit in (unit, ""):
-                axes.plot(*points[quantity], "ko", markersize=3.5, label="lab samples")
-            axes.set(title=members[0].description or quantity, xlabel="Time, h", ylabel=unit)
+            if quantity in points:
+                draw_samples(axes, points[quantity], signals, members[0])
+            title = signals.get(quantity, members[0]).description or members[0].description or quantity
+            axes.set(title=title, xlabel="Time, h", ylabel=unit)
             axes.legend(fontsize=8)
 
 

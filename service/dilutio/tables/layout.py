@@ -1,8 +1,10 @@
 """Where in a file the table is: its separator or sheet, its header rows, and its first row of values."""
 
+import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -48,6 +50,14 @@ class Heading(NamedTuple):
     #: Its cells in the header rows under the headings, such as a unit, and in those above, such as a group.
     below: tuple[str, ...] = ()
     above: tuple[str, ...] = ()
+    #: In a table with a row a reading, the field in which this column's rows have its name.
+    named_at: int | None = None
+
+    def cells(self, rows: Sequence[list[str]]) -> list[str]:
+        """The column's cell of each row."""
+        if self.named_at is None:
+            return [row[self.at] for row in rows]
+        return [row[self.at] if row[self.named_at].strip() == self.name else "" for row in rows]
 
     @property
     def labels(self) -> set[str]:
@@ -73,6 +83,27 @@ class Layout:
     def cells(self, heading: Heading) -> list[str]:
         """The first cells of a column that are not empty."""
         return [text for _, cells in self.sample if (text := tidy(cells[heading.at]))]
+
+    @cached_property
+    def stacked(self) -> list[Heading]:
+        """The quantities of a historian's table, which has a row a reading: time, tag, value and perhaps unit."""
+        tag, value, unit = (
+            next((heading.at for heading in self.headings if re.fullmatch(words, key(heading.name))), None)
+            for words in (
+                r"tag|(tag[ _]?)?name|variable|parameter|signal|analyte",
+                "value|result|wert",
+                "units?",
+            )
+        )
+        if tag is None or value is None:
+            return []
+        found: dict[str, Heading] = {}
+        for line, cells in self.sheet.rows():
+            name = cells[tag].strip() if line >= self.sample[0][0] and tag < len(cells) else ""
+            if name and name not in found and len(found) < MAX_COLUMNS:
+                stated = () if unit is None else tuple(filter(None, map(str.strip, cells[unit : unit + 1])))
+                found[name] = Heading(value, name, stated, named_at=tag)
+        return list(found.values())
 
 
 def forms(heading: str) -> set[str]:

@@ -70,7 +70,7 @@ def sheets_of(path: Path, settings: Format, expected: Collection[str]) -> list[S
         raise InputError.at(path, f"cannot be read: {error.strerror}.") from None
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook_sheets(path, settings)
-    encoding = settings.encoding or _encoding(head, expected)
+    encoding = settings.encoding or encoding_of(head, expected)
     text = head.decode(encoding, "replace").lstrip("\ufeff")
     if not text.strip():
         raise InputError.at(path, "is empty.")
@@ -81,7 +81,7 @@ def sheets_of(path: Path, settings: Format, expected: Collection[str]) -> list[S
     return [Sheet(partial(_text_rows, path, encoding, s), None, s, open_ended) for s in separators]
 
 
-def _encoding(head: bytes, expected: Collection[str]) -> str:
+def encoding_of(head: bytes, expected: Collection[str] = ()) -> str:
     """Digits are the same in every code page, so the right one is that in which the headings are found."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):

@@ -4,7 +4,7 @@ from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,6 +69,21 @@ class Rows:
             raise InputError.at(place(self.table.path, line), Timeline.UNCLEAR)
         return hours
 
+    def only(self, kept: NDArray[np.bool_]) -> "Rows":
+        """The rows that are marked."""
+
+        def part(times: Times) -> Times:
+            return Times(times.values[kept], None if times.offsets is None else times.offsets[kept])
+
+        return Rows(
+            self.table,
+            self.lines[kept],
+            part(self.times),
+            {name: values[kept] for name, values in self.numbers.items()},
+            {name: list(compress(texts, kept)) for name, texts in self.texts.items()},
+            {name: part(times) for name, times in self.moments.items()},
+        )
+
 
 class Table:
     """A CSV or TSV file, or a sheet of a workbook. Making one reads only the file's first rows."""
@@ -91,7 +106,7 @@ class Table:
     @property
     def headings(self) -> list[str]:
         """The names of the columns."""
-        return [heading.name for heading in self._layout.headings if heading.name]
+        return [heading.name for heading in self._layout.headings + self._layout.stacked if heading.name]
 
     def find(self, wanted: Wanted, unit: str = "") -> Source | None:
         """The first of the alternatives that the file has, to be read in `unit`."""
@@ -107,7 +122,7 @@ class Table:
         return source
 
     def _heading(self, column: Column) -> Heading | None:
-        name, headings = key(column.name), self._layout.headings
+        name, headings = key(column.name), self._layout.headings + self._layout.stacked
         required = {key(text) for text in column.header}
         fitting = [heading for heading in headings if not required or required <= heading.labels]
         found = (
@@ -194,9 +209,9 @@ class Table:
             for times in (time, *others.values()):
                 times.add(at_lines, rows)
             for name, column in columns.items():
-                column.add(at_lines, [row[numbers[name].heading.at] for row in rows])
+                column.add(at_lines, numbers[name].heading.cells(rows))
             for name, source in texts.items():
-                words[name] += [row[source.heading.at].strip() for row in rows]
+                words[name] += map(str.strip, source.heading.cells(rows))
         marks, separator = self._marks([time.numbers, *columns.values()]), self._layout.sheet.separator
         values = {name: column.finish(marks, separator) for name, column in columns.items()}
         for name, source in numbers.items():
@@ -220,7 +235,7 @@ class Table:
         layout = self._layout
         first, width, time_at = layout.sample[0][0], layout.headings[-1].at + 1, clock.headings[-1].at
         header = [[key(cell) for cell in cells if cell.strip()] for _, cells in layout.header]
-        names = {key(name) for name in self.headings}
+        names = {key(heading.name) for heading in layout.headings}
         short_rows, held = 0, None
         for line, cells in layout.sheet.rows():
             if line < first:
@@ -269,18 +284,7 @@ class Table:
                     raise InputError.at(place(self.path, line, clock.title), message)
         if not timed.any():
             raise InputError.at(self.path, "has no rows of values.")
-
-        def kept(times: Times) -> Times:
-            return Times(times.values[timed], None if times.offsets is None else times.offsets[timed])
-
-        return Rows(
-            self,
-            rows.lines[timed],
-            kept(rows.times),
-            {name: values[timed] for name, values in rows.numbers.items()},
-            {name: [texts[at] for at in np.flatnonzero(timed)] for name, texts in rows.texts.items()},
-            {name: kept(times) for name, times in rows.moments.items()},
-        )
+        return rows.only(timed)
 
 
 def _alternatives(wanted: Wanted) -> Sequence[Column]:

@@ -1,0 +1,107 @@
+"""`dilutio calibrate`."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dilutio.cli.common import (
+    DEFAULT_DATABASE,
+    Constants,
+    Database,
+    Json,
+    Plot,
+    ReactorFile,
+    parse_constants,
+    print_table,
+)
+from dilutio.cli.progress import progress, warn
+from dilutio.cli.replay import Feed, LabDelay
+from dilutio.core.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from dilutio.studies.calibrate import Calibration
+
+
+def command(
+    file: ReactorFile,
+    runs: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RUNS.toml]", help="A list of past runs. Without it, those in the database."),
+    ] = None,
+    fit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME[=LOW:HIGH]", help="A constant to fit, with its bounds. May be repeated."),
+    ] = None,
+    estimate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SIGNAL", help="An estimate to compare. Default: the last of each lab value."),
+    ] = None,
+    run: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Use only this run. May be repeated.")
+    ] = None,
+    database: Database = DEFAULT_DATABASE,
+    feed: Feed = "none",
+    lab_delay: LabDelay = None,
+    constants: Constants = None,
+    write: Annotated[bool, typer.Option("--write", help="Put the fitted values into FILE.")] = False,
+    as_json: Json = False,
+    plot: Plot = None,
+) -> None:
+    """Fit constants so that the estimates match the lab samples of past runs."""
+    from dilutio.studies.calibrate import StoredRuns, calibrate, read_runs
+
+    listed = {own.name: own for own in read_runs(runs)} if runs else {}
+    for name in run or () if runs else ():
+        if name not in listed:
+            raise InputError.at("--run", f"{quoted(name)} is none of the runs in {runs}.")
+    with progress("Calibrating") as report:
+        result = calibrate(
+            file,
+            [listed[name] for name in run or listed] if runs else StoredRuns(database, run or ()),
+            dict(_bounded(name) for names in fit or () for name in names.split(",")),
+            estimates=estimate or (),
+            feed=feed,
+            lab_delay=lab_delay,
+            constants=parse_constants(constants),
+            plot=plot,
+            write=write,
+            progress=report,
+        )
+    warn(result.notes)
+    if as_json:
+        print(json.dumps(result.as_json(), indent=2))
+    else:
+        _print(result)
+        print(f"The values are now in {file}." if write else f"To put the values into {file}, add --write.")
+
+
+def _bounded(text: str) -> tuple[str, tuple[float, float] | None]:
+    name, _, bounds = text.partition("=")
+    try:
+        low, high = bounds.split(":") if bounds else ("", "")
+        return name.strip(), (float(low or -math.inf), float(high or math.inf)) if bounds else None
+    except ValueError:
+        raise InputError.at(
+            "--fit", f"{quoted(text)} is not NAME or NAME=LOW:HIGH, as in mu_max=0.1:0.5."
+        ) from None
+
+
+def _print(result: "Calibration") -> None:
+    print_table(
+        ("Constant", "Start", "Fitted", "With runs left out"),
+        (
+            (c.name, c.start, c.value, None if c.low is None else f"{c.low:.4g} to {c.high:.4g}")
+            for c in result.constants.values()
+        ),
+    )
+    print_table(
+        ("Run", "Estimate", "Unit", "Samples", "Before", "Fitted", "Left out", "Holding the last sample"),
+        (
+            (*error[:4], *(None if rmse is None else f"{rmse:.3g}" for rmse in error[4:]))
+            for error in (*result.errors, *result.means.values())
+        ),
+        "RMSE against the lab",
+    )

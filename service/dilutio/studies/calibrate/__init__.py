@@ -1,0 +1,6 @@
+"""Choosing a reactor file's constants so that its estimates match the lab samples of past runs."""
+
+from dilutio.studies.calibrate.runs import Run, StoredRuns, read_runs
+from dilutio.studies.calibrate.study import Calibration, Constant, RunError, calibrate
+
+__all__ = ["Calibration", "Constant", "Run", "RunError", "StoredRuns", "calibrate", "read_runs"]

@@ -1,0 +1,153 @@
+"""An exported journal as the input of a replay: to the same bits, or as a recording for another file."""
+
+import json
+import math
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dilutio.core.errors import InputError
+from dilutio.core.signals import Quality, Signal
+from dilutio.engine import Engine, journal
+from dilutio.engine.lab import finite
+from dilutio.tables.notes import Notes, place
+from dilutio.tables.recording import Entry, Recording
+from dilutio.tables.series import Series
+from dilutio.tables.sheets import encoding_of
+
+#: The most characters in an entry. A `load` holds a reactor file and a checkpoint.
+MAX_ENTRY = 50_000_000
+
+
+def is_journal(path: Path) -> bool:
+    """Whether a file is JSON Lines, whatever its name."""
+    if not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            head = file.read(400)
+    except OSError:
+        return False
+    return head.decode(encoding_of(head), "replace").lstrip().startswith("{")
+
+
+def read_journal(path: Path, notes: Notes | None = None) -> Iterator[journal.Entry]:
+    """A file's entries. A last line that is cut off, as by a broken download, is left out."""
+    with path.open("rb") as binary:
+        encoding = encoding_of(binary.read(400))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, MAX_ENTRY), ""), start=1):
+            if line.isspace():
+                continue
+            try:
+                entry = json.loads(line)
+            except (ValueError, RecursionError):
+                if number > 1 and not line.endswith("\n") and len(line) < MAX_ENTRY:
+                    (notes or Notes()).reject(path, number, None, "The last entry is cut off.")
+                    return
+                entry = None
+            if not isinstance(entry, dict) or "op" not in entry:
+                raise InputError.at(
+                    place(path, number), "is no entry of a journal. Export it again, and leave it unchanged."
+                )
+            yield entry
+
+
+@dataclass
+class Survey:
+    """What a journal holds, apart from the operator's commands. Times count from the first cycle."""
+
+    recording: Recording
+    #: The engine's time of the first cycle, and of the start of that cycle's run.
+    first: float = math.nan
+    run_start: float = math.nan
+    #: The texts of the reactor files that were in force, and all their signals.
+    texts: list[str] = field(default_factory=list)
+    signals: dict[str, Signal] = field(default_factory=dict)
+    #: The constants that were set for the service and for the first run.
+    constants: dict[str, float] = field(default_factory=dict)
+    runs: int = 1
+
+
+def survey(entries: Iterable[journal.Entry], source: str, notes: Notes) -> Survey:
+    """Read a journal through once, keeping its readings in compact arrays."""
+    collector = _Collector(source, notes)
+    for position, entry in enumerate(entries, start=1):
+        try:
+            collector.add(position, entry)
+        except (TypeError, KeyError, AttributeError, ValueError, OverflowError) as error:
+            why = str(error) if isinstance(error, InputError) else f"is malformed: {error!r}."
+            raise InputError.at(f"{source}, entry {position}", why) from None
+    return collector.finish()
+
+
+class _Collector:
+    def __init__(self, source: str, notes: Notes) -> None:
+        self._source, self._survey = source, Survey(Recording({}, [], [], notes))
+        self._times = array("d")
+        self._readings: dict[str, tuple[array[float], array[float]]] = {}
+        #: Each with the number of the cycles before it.
+        self._entries: list[tuple[int, Entry]] = []
+
+    def add(self, position: int, entry: journal.Entry) -> None:
+        found, op = self._survey, entry["op"]
+        if op == "load":
+            self._load(journal.load(entry), entry)
+        elif not found.texts:
+            raise InputError("A journal must begin with a load.")
+        elif op == "step":
+            self._step(finite(entry["time"], "The time"), entry)
+        elif op == "start_run" and self._times:
+            found.runs += 1
+        elif op == "start_run":
+            found.constants |= entry.get("constants") or {}
+            found.run_start = math.nan
+        elif op in ("add_lab_sample", "add_addition"):
+            stated = entry["values"] if op == "add_lab_sample" else entry.get("concentrations") or {}
+            values = {name: None if value is None else finite(value, name) for name, value in stated.items()}
+            made = Entry(
+                finite(entry["time"], "The time"), values, self._source, position, volume=entry.get("volume")
+            )
+            self._entries.append((len(self._times), made))
+
+    def _load(self, engine: Engine, entry: journal.Entry) -> None:
+        found = self._survey
+        found.texts += [entry["text"]] * (entry["text"] not in found.texts)
+        found.signals |= engine.signals
+        if not self._times:
+            found.constants = {**entry["constants"], **engine.run.constants}
+            found.run_start = math.nan if engine.run.start is None else engine.run.start
+
+    def _step(self, time: float, entry: journal.Entry) -> None:
+        if self._times and time <= self._times[-1]:
+            raise InputError("Time must increase from cycle to cycle.")
+        self._times.append(time)
+        statuses = entry.get("statuses") or {}
+        for name, value in entry["readings"].items():
+            if value is not None and statuses.get(name) != Quality.BAD:
+                if name not in self._readings:
+                    self._readings[name] = array("d"), array("d")
+                self._readings[name][0].append(time)
+                self._readings[name][1].append(value)
+
+    def finish(self) -> Survey:
+        if not self._times:
+            raise InputError.at(self._source, "has no cycles.")
+        found, recording = self._survey, self._survey.recording
+        found.first = first = self._times[0]
+        found.run_start = first if math.isnan(found.run_start) else found.run_start
+        recording.cycles = np.asarray(self._times) - first
+        for name, (times, values) in self._readings.items():
+            whole = len(times) == len(self._times)
+            recording.readings[name] = Series(
+                recording.cycles if whole else np.asarray(times) - first, np.asarray(values)
+            )
+        for cycles, entry in self._entries:
+            known = self._times[cycles] if cycles < len(self._times) else math.inf
+            moved = entry._replace(time=entry.time - first, reported=max(known, entry.time) - first)
+            (recording.samples if entry.volume is None else recording.additions).append(moved)
+        return found

@@ -1,0 +1,240 @@
+"""A recorded run: the readings, lab samples and additions in its files, on one clock."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dilutio.core.arrays import Array
+from dilutio.core.errors import Fault, InputError
+from dilutio.engine.plan import Plan
+from dilutio.engine.settings.data import Column
+from dilutio.engine.settings.reactor import LabValue, Tag
+from dilutio.engine.wiring import BlockStep
+from dilutio.tables.notes import Notes
+from dilutio.tables.series import Series, joined, series_of, without_strays
+from dilutio.tables.table import Rows, Source, Table, Wanted, describe
+from dilutio.tables.timeline import Timeline, read_start
+
+#: The most rows of a file of lab samples or additions.
+MAX_ENTRIES = 100_000
+_VOLUME = tuple(
+    Column(name=name, unit=unit) for name, unit in (("volume", ""), ("volume_L", "L"), ("volume_mL", "mL"))
+)
+
+
+class Entry(NamedTuple):
+    """A row of lab values, or an addition with its concentrations."""
+
+    time: float
+    values: Mapping[str, float | None]
+    path: str
+    line: int
+    #: When it became known, if the file says so.
+    reported: float | None = None
+    #: Litres added, or taken if negative; None for a lab sample.
+    volume: float | None = None
+
+
+@dataclass
+class Recording:
+    """Times are hours since the start of the run."""
+
+    readings: dict[str, Series]
+    samples: list[Entry]
+    additions: list[Entry]
+    notes: Notes
+    #: For each tag and lab value, the files and columns that it was read from.
+    sources: list[tuple[str, Path, Source]] = field(default_factory=list)
+    #: The times of the cycles, if they are on record.
+    cycles: Array | None = None
+
+
+def read_recording(
+    plan: Plan,
+    data: Sequence[Path],
+    lab: Sequence[Path] = (),
+    additions: Sequence[Path] = (),
+    start: str | datetime | None = None,
+) -> Recording:
+    """Read the files of one run, as the reactor file maps their columns."""
+    settings, recording = plan.file.data, Recording({}, [], [], Notes())
+    origin = None if start is None else read_start(start, settings.date_format if settings else None)
+    logs = _read_tags(plan, data, recording)
+    samples, added = (
+        _read_lab(plan, lab, recording),
+        [_read_additions(plan, path, recording) for path in additions],
+    )
+    files = [*logs, *samples, *added]
+    dated = [rows for rows in files if rows.dated]
+    if start is None and dated and (counted := next((rows for rows in files if not rows.dated), None)):
+        message = (
+            f"has dates, and {counted.table.path} has elapsed times. Give the date of time 0 with --start."
+        )
+        raise InputError.at(dated[0].table.path, message)
+    clocks = [(rows.table.path, rows.table.settings, rows.times) for rows in files]
+    timeline = Timeline(clocks, origin, settings.time_zone if settings else None, recording.notes)
+    if start is None and dated:
+        recording.notes.remark("", f"Without --start, time 0 is the earliest stamp, {timeline.moment(0)}.")
+    elif start is not None and not dated:
+        recording.notes.remark("--start", "has no effect, as the files have elapsed times.")
+    parts: dict[str, list[tuple[Rows, Series]]] = {}
+    for rows in logs:
+        hours = _hours(rows, timeline)
+        for name in rows.numbers:
+            if len((series := series_of(rows, hours, name)).hours):
+                parts.setdefault(name, []).append((rows, series))
+    recording.readings = {name: joined(name, own) for name, own in parts.items()}
+    _check_complete(plan, logs, recording)
+    recording.samples = [entry for rows in samples for entry in _entries(rows, timeline)]
+    recording.additions = [entry for rows in added for entry in _additions(rows, timeline)]
+    return recording
+
+
+def _wanted(name: str, settings: Tag | LabValue) -> list[Wanted]:
+    if settings.column is None:
+        return [name]
+    return [settings.column, name] if settings.column else []
+
+
+def _find_all(
+    tables: Sequence[Table], declared: Mapping[str, Tag | LabValue], recording: Recording
+) -> list[dict[str, Source]]:
+    """Each file's columns. A name is tried only if no file has the `column` that was given for it."""
+    found: list[dict[str, Source]] = [{} for _ in tables]
+    for name, settings in declared.items():
+        for wanted in _wanted(name, settings):
+            for table, own in zip(tables, found, strict=True):
+                if source := table.find(wanted, settings.unit):
+                    own[name] = source
+                    recording.sources.append((name, table.path, source))
+            if any(name in own for own in found):
+                break
+    for table, own in zip(tables, found, strict=True):
+        if not own:
+            name, first = next(iter(declared.items()))
+            message = f"has none of the columns, such as {describe(first.column or name, table.headings)}"
+            raise InputError.at(table.path, message)
+    return found
+
+
+def _tables(
+    plan: Plan, paths: Sequence[Path], declared: Mapping[str, Tag | LabValue], notes: Notes
+) -> list[Table]:
+    expect = [wanted for name, settings in declared.items() for wanted in _wanted(name, settings)]
+    return [Table(path, plan.file.data, expect=expect, notes=notes) for path in dict.fromkeys(paths)]
+
+
+def _read_tags(plan: Plan, paths: Sequence[Path], recording: Recording) -> list[Rows]:
+    if not plan.file.tags or not paths:
+        raise InputError("A replay needs a data file, and [tags] in the reactor file to read from it.")
+    tables = _tables(plan, paths, plan.file.tags, recording.notes)
+    found = _find_all(tables, plan.file.tags, recording)
+    headings, needed = [heading for table in tables for heading in table.headings], _needed(plan)
+    faults = []
+    for name, tag in plan.file.tags.items():
+        if tag.column != () and not any(name in own for own in found):
+            where, message = (
+                ", ".join(map(str, paths)),
+                f"{name} has no column {describe(tag.column or name, headings)}",
+            )
+            if name in needed:
+                faults.append(
+                    Fault(where, f"{message} Give [tags.{name}] its column, or [] if it was not recorded.")
+                )
+            else:
+                recording.notes.remark(where, f"{message} It stays empty.")
+    if faults:
+        raise InputError(*faults)
+    return [without_strays(table.read(own)) for table, own in zip(tables, found, strict=True)]
+
+
+def _needed(plan: Plan) -> set[str]:
+    """The signals without which an estimator or a formula has no value. Control does not act in a replay."""
+    needed: set[str] = set()
+    for step in plan.wiring.steps:
+        if isinstance(step, BlockStep):
+            needed.update(*(wire.formula.needs for wire in step.wires.values() if not wire.needs.optional))
+        else:
+            needed.update(step.formula.needs)
+    return needed
+
+
+def _check_complete(plan: Plan, logs: Sequence[Rows], recording: Recording) -> None:
+    for name, path, source in recording.sources:
+        if name in plan.file.tags and name not in recording.readings:
+            recording.notes.remark(path, f"has no value of {name} in its column {source.heading.title!r}.")
+    if not recording.readings:
+        raise InputError.at(logs[0].table.path, "has no values in the columns of the tags.")
+
+
+def _read_lab(plan: Plan, paths: Sequence[Path], recording: Recording) -> list[Rows]:
+    if paths and not plan.file.lab:
+        raise InputError.at(
+            paths[0], "cannot be used, as the reactor file has no [lab.NAME]. Add one for each value."
+        )
+    tables, read = _tables(plan, paths, plan.file.lab, recording.notes), []
+    found = _find_all(tables, plan.file.lab, recording)
+    for name, value in plan.file.lab.items() if tables else ():
+        if value.column != () and not any(name in own for own in found):
+            message = f"{name} has no column {describe(value.column or name, tables[0].headings)}"
+            recording.notes.remark(tables[0].path, message)
+    for table, own in zip(tables, found, strict=True):
+        names = [table.settings.reported] if table.settings.reported else ["reported", "reported_h"]
+        reported = table.find([Column(name=name) for name in names])
+        read.append(table.read(own, moments={"reported": table.clock(reported)} if reported else {}))
+        if reported and read[-1].dated != (read[-1].moments["reported"].offsets is not None):
+            raise InputError.at(table.path, "must have both of its times as dates, or both as elapsed times.")
+    return list(map(without_strays, read))
+
+
+def _read_additions(plan: Plan, path: Path, recording: Recording) -> Rows:
+    if plan.volume is None:
+        raise InputError.at(path, "cannot be used without the volume. Give [reactor] or [model] a volume.")
+    table = Table(path, plan.file.data, expect=[_VOLUME, *plan.solutes], notes=recording.notes)
+    units = {s.estimates or s.name: s.unit for s in reversed(list(plan.signals.values())) if s.unit}
+    found = {name: source for name in plan.solutes if (source := table.find(name, units.get(name, "")))}
+    rows = table.read(found | {"": table.require(_VOLUME, "L")})
+    recording.sources += [(f"added {name}", path, source) for name, source in found.items()]
+    return rows
+
+
+def _hours(rows: Rows, timeline: Timeline) -> Array:
+    hours = timeline.hours(rows.table.settings, rows.times)
+    for line in rows.lines[np.isnan(hours)].tolist():
+        rows.table.notes.reject(rows.table.path, line, None, Timeline.UNCLEAR)
+    return hours
+
+
+def _entries(rows: Rows, timeline: Timeline) -> Iterator[Entry]:
+    if len(rows.lines) > MAX_ENTRIES:
+        raise InputError.at(
+            rows.table.path, f"has over {MAX_ENTRIES:,} rows. Read it as a data file, with tags."
+        )
+    hours, columns = (
+        _hours(rows, timeline).tolist(),
+        {name: own.tolist() for name, own in rows.numbers.items()},
+    )
+    stated = rows.moments.get("reported")
+    reported = timeline.hours(rows.table.settings, stated).tolist() if stated else [math.nan] * len(hours)
+    for at, line in enumerate(rows.lines.tolist()):
+        values = {name: column[at] for name, column in columns.items() if math.isfinite(column[at])}
+        if reported[at] < hours[at]:
+            rows.table.notes.reject(
+                rows.table.path, line, None, "The sample is reported before it was drawn."
+            )
+        elif values and not math.isnan(hours[at]):
+            known = None if math.isnan(reported[at]) else reported[at]
+            yield Entry(hours[at], values, str(rows.table.path), line, known)
+
+
+def _additions(rows: Rows, timeline: Timeline) -> Iterator[Entry]:
+    for entry in _entries(rows, timeline):
+        if volume := entry.values.get(""):
+            yield entry._replace(values={n: v for n, v in entry.values.items() if n and v}, volume=volume)
+        else:
+            rows.table.notes.reject(entry.path, entry.line, None, "The addition has no volume.")
