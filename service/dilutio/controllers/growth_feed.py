@@ -1,11 +1,10 @@
 """A fed-batch feed that holds a growth rate."""
 
-import math
 from typing import Annotated, NamedTuple
 
 from dilutio.controllers.min_variance import UNREACHABLE, beyond_reach
 from dilutio.core.block import Input, Inputs, Needs, Output, Outputs
-from dilutio.core.controller import Controller
+from dilutio.core.controller import Controller, at_limit
 from dilutio.core.expressions import number
 from dilutio.core.numerics import clip
 from dilutio.core.settings import Duration, Field, NonNegative, Positive, duration
@@ -13,8 +12,6 @@ from dilutio.core.settings import Duration, Field, NonNegative, Positive, durati
 
 class State(NamedTuple):
     trim: float
-    #: What the applied feed differed from the law's by at the change to auto. It fades.
-    bump: float
 
 
 class GrowthFeed(Controller[State]):
@@ -52,28 +49,16 @@ class GrowthFeed(Controller[State]):
         return {"trim": Output("1", "Relative correction of the feed")}
 
     def start(self, inputs: Inputs) -> State:
-        return State(0.0, 0.0)
-
-    def engage(self, state: State, inputs: Inputs) -> State:
-        return State(state.trim, inputs["applied"] - (self._demand(inputs, state.trim) or 0.0))
-
-    def _demand(self, inputs: Inputs, trim: float) -> float | None:
-        feed, substrate = inputs["feed_concentration"], inputs["substrate"]
-        if beyond_reach(feed, substrate, 0.0):
-            return None
-        need = max(inputs["setpoint"], 0.0) * (1 + trim) / self.biomass_yield + self.maintenance
-        return float(max(inputs["biomass"], 0.0) * need / (feed - substrate))
+        return State(0.0)
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
-        trim, setpoint = state.trim, inputs["setpoint"]
+        trim, setpoint = state.trim, max(inputs["setpoint"], 0.0)
+        feed, substrate = inputs["feed_concentration"], inputs["substrate"]
+        if beyond_reach(feed, substrate, 0.0):
+            return state, Outputs({"output": 0.0, "trim": trim}, (UNREACHABLE,))
         if inputs["engaged"] and setpoint > 0:
             error = clip(1 - inputs["growth_rate"] / setpoint, -1.0, 1.0)
-            if not (
-                inputs["commanded"] >= inputs["high"] if error > 0 else inputs["commanded"] <= inputs["low"]
-            ):
+            if not at_limit(inputs, upwards=error > 0):
                 trim = clip(trim + dt / self.reset_time * error, -self.max_trim, self.max_trim)
-        ramp = self.ramp_time()
-        bump = state.bump * math.exp(-3 * dt / ramp) if inputs["engaged"] and ramp else 0.0
-        if (demand := self._demand(inputs, trim)) is None:
-            return State(trim, 0.0), Outputs({"output": 0.0, "trim": trim}, (UNREACHABLE,))
-        return State(trim, bump), Outputs({"output": demand + bump, "trim": trim})
+        need = max(inputs["biomass"], 0.0) * (setpoint * (1 + trim) / self.biomass_yield + self.maintenance)
+        return State(trim), Outputs({"output": need / (feed - substrate), "trim": trim})

@@ -31,7 +31,7 @@ class PublishedMinVariance(Rls[State], OnSubstrate[State], Controller[State]):
         return State(Interval.starting(inputs), self._ignorance())
 
     def engage(self, state: State, inputs: Inputs) -> State:
-        return state
+        return state._replace(k=self._steady_yield(state.k, inputs))
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         interval, closed = self._advance(state.interval, dt, inputs["applied"], inputs)

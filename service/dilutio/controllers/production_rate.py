@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 from dilutio.controllers.min_variance import Filtered, FilteredLaw
 from dilutio.core.block import Input, Inputs, Needs, Output, Outputs, Trouble
+from dilutio.core.controller import at_limit
 from dilutio.core.numerics import clip
 from dilutio.core.settings import Duration, Field, Positive, duration
 
@@ -31,7 +32,7 @@ class ProductionRate(FilteredLaw[State]):
     """
 
     max_substrate: Annotated[Input, Needs("=substrate")] = Field(
-        description='The highest S*, under the peak of the gas rate. The peak moves with the feed: "0.25 * S_in".'
+        description="The highest S*, under the peak of the gas rate. The peak moves with the feed, so it may be a formula."
     )
     min_substrate: Positive | None = Field(
         default=None, description="The lowest S*. Default: 2% of the highest."
@@ -50,11 +51,8 @@ class ProductionRate(FilteredLaw[State]):
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         wanted, highest = inputs["setpoint"], max(inputs["max_substrate"], 0.0)
         shortfall = clip((wanted - state.inner.smooth_gas) / wanted, -1.0, 1.0) if wanted > 0 else -1.0
-        limited = (
-            inputs["commanded"] >= inputs["high"] if shortfall > 0 else inputs["commanded"] <= inputs["low"]
-        )
         setpoint = state.substrate_setpoint if inputs["engaged"] else state.inner.substrate
-        if not limited:
+        if not at_limit(inputs, upwards=shortfall > 0):
             setpoint *= math.exp(min(dt / self.cascade_time, 1.0) * shortfall)
         setpoint = min(max(setpoint, self.min_substrate or 0.02 * highest), highest)
         inner, outputs = self._regulate(state.inner, dt, inputs, setpoint)

@@ -42,7 +42,8 @@ class PublishedProductionRate(Rls[State], OnSubstrate[State], Controller[State])
         return State(Interval.starting(inputs), self._ignorance(), self._ignorance())
 
     def engage(self, state: State, inputs: Inputs) -> State:
-        return state
+        b = self._guess(state.b, inputs["applied"], inputs["substrate"])
+        return state._replace(k=self._steady_yield(state.k, inputs), b=b)
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         (interval, closed), k, b = (

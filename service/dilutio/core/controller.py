@@ -37,10 +37,6 @@ class Controller(Block[State]):
         "setpoint. Default: the larger of 30 min and five periods.",
     )
 
-    def ramp_time(self) -> float:
-        """The hours that a change to auto may take."""
-        return max(0.5, 5 * self.context.period) if self.ramp is None else self.ramp
-
     def drives(self) -> Drive:
         """The quantity of `output`."""
         return "dilution"
@@ -50,5 +46,13 @@ class Controller(Block[State]):
         """The key of the input that the law holds at the setpoint."""
 
     def engage(self, state: State, inputs: Inputs) -> State:
-        """The state from which the law takes over without a bump. The setpoint is then the measurement."""
+        """The state from which the law takes over. The setpoint is then the measurement.
+
+        Whatever its output then differs from `applied` by is faded out over the ramp.
+        """
         return self.start(inputs)
+
+
+def at_limit(inputs: Inputs, *, upwards: bool) -> bool:
+    """Whether the actuator can go no further that way, so that an integrator should stand still."""
+    return bool(inputs["commanded"] >= inputs["high"] if upwards else inputs["commanded"] <= inputs["low"])

@@ -7,6 +7,7 @@ from typing import Any
 from dilutio.core.block import Inputs
 from dilutio.core.controller import Controller
 from dilutio.core.errors import InputError, WrongModeError
+from dilutio.core.numerics import clip
 from dilutio.core.signals import Quality
 from dilutio.engine.cycle import Frame
 from dilutio.engine.nodes import BlockNode
@@ -18,9 +19,11 @@ from dilutio.engine.wiring import BlockStep
 class LoopState:
     #: None while the setpoint follows a formula.
     setpoint: float | None = None
-    #: The working setpoint starts `offset` away from the setpoint at `ramp_start`.
+    #: When the law took over; how far the measurement then was from the setpoint; and how far the applied
+    #: value was from the law's output. Both differences fade over the ramp.
+    ramp_start: float | None = None
     offset: float = 0.0
-    ramp_start: float = 0.0
+    bump: float = 0.0
 
 
 class Loop:
@@ -35,7 +38,7 @@ class Loop:
         self.good = False
         self._law, self._drive, self._held = law, law.drives(), law.holds()
         self._range = plan.setpoint_range
-        self._ramp = law.ramp_time()
+        self._ramp = max(0.5, 5 * plan.period) if law.ramp is None else law.ramp
         self._pump, self._limits = actuator.pump, actuator.settings.limits
         self._volume = plan.volume if actuator.pump.needs_volume(self._drive) else None
         self._rests_on = plan.control_inputs
@@ -65,11 +68,12 @@ class Loop:
         setpoint = state.setpoint
         if setpoint is None and inputs is not None:
             setpoint = min(max(inputs["setpoint"], self._range[0]), self._range[1])
-        working = setpoint
-        if state.offset and setpoint is not None:
-            left = 1 - (frame.time - state.ramp_start) / self._ramp if engaged and self._ramp else 0.0
-            working = setpoint + state.offset * max(left, 0.0)
-            state.offset = state.offset if left > 0 else 0.0
+        working, left = setpoint, 0.0
+        if state.ramp_start is not None and setpoint is not None:
+            left = (
+                max(1 - (frame.time - state.ramp_start) / self._ramp, 0.0) if engaged and self._ramp else 0.0
+            )
+            working, state.ramp_start = setpoint + left * state.offset, state.ramp_start if left else None
         # An estimator may coast without a sensor, but a pump is not driven from that.
         stale = not self.good and any(values[tag] is None for tag in self._tags)
         self.output = None
@@ -85,7 +89,9 @@ class Loop:
             if (outputs := self.node.advance(frame, inputs)) and (
                 asked := outputs.values.get("output")
             ) is not None:
-                self.output = min(max(pump.setting(drive, float(asked), volume), low), high)
+                self.output = min(
+                    max(pump.setting(drive, float(asked) + left * state.bump, volume), low), high
+                )
         if self.output is None:
             self.good, self.lack = False, self.node.failure or self._what_lacks(frame)
         frame.put("controller.output", self.output)
@@ -109,13 +115,18 @@ class Loop:
 
     def engage(self, frame: Frame) -> bool:
         """Take over from whatever acts now, after `run` gave an output. False if the law raises."""
-        inputs, values = self._inputs, frame.values
-        measured, setpoint = inputs[self._held], values["controller.setpoint"]
+        inputs, state, saved = self._inputs, self.state, self.node.saved
+        measured, setpoint = inputs[self._held], frame.values["controller.setpoint"]
+        state.ramp_start, state.offset, state.bump = frame.time, 0.0, 0.0
         if measured is not None and setpoint is not None and math.isfinite(measured - setpoint):
-            self.state.offset, self.state.ramp_start = measured - setpoint, frame.time
-            values["controller.working_setpoint"] = inputs["setpoint"] = measured
+            frame.values["controller.working_setpoint"] = inputs["setpoint"] = measured
+            state.offset = measured - setpoint
         try:
-            self.node.saved.state = self._law.engage(self.node.saved.state, inputs)
+            saved.state = self._law.engage(saved.state, inputs)
+            outputs = self._law.step(saved.state, 0.0, inputs)[1]
+            first = outputs.values["output"]
+            if first is not None and math.isfinite(first) and not outputs.troubles:
+                state.bump = clip(inputs["applied"], inputs["low"], inputs["high"]) - float(first)
         except Exception as error:
             self.node.fail(frame, error)
             self.lack = self.node.failure or ""

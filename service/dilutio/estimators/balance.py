@@ -109,8 +109,8 @@ class Balance(Estimator[State]):
         return [stock.rate.substitute(written) for stock in stocks], bounds
 
     def start(self, inputs: Inputs) -> State:
-        given = {
-            name: inputs.get(f"states.{name}.initial", stock.initial({}))
+        given: dict[str, Any] = {
+            name: inputs[f"states.{name}.initial"] if stock.initial.names else stock.initial({})
             for name, stock in self.states.items()
         }
         return State({} if None in given.values() else given)

@@ -44,6 +44,16 @@ class Rls(Block[State]):
     def _ignorance(self) -> Estimate:
         return Estimate(0.0, self.initial_gain)
 
+    def _guess(self, estimate: Estimate, numerator: float, denominator: float) -> Estimate:
+        """An estimate that has learned nothing yet, set to a guess that its first reading overrules."""
+        guessable = estimate == self._ignorance() and denominator > LEAST_SUBSTRATE
+        return estimate._replace(value=numerator / denominator) if guessable else estimate
+
+    def _steady_yield(self, k: Estimate, inputs: Inputs) -> Estimate:
+        return self._guess(
+            k, inputs["applied"] * (inputs["substrate"] - inputs["feed_concentration"]), inputs["gas"]
+        )
+
     @staticmethod
     def _advance(
         interval: Interval, dt: float, dilution: float, inputs: Inputs
