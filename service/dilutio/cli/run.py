@@ -71,7 +71,7 @@ def command(
         port=port,
         constants=parse_constants(constants),
         endpoint=endpoint or None,
-        operator_token=_operator_token(),
+        operator_token=operator_token(),
         tls_certificate=tls_certificate,
         tls_key=tls_key,
         allowed_hosts=tuple(" ".join(allowed_hosts or ()).replace(",", " ").split()),
@@ -80,13 +80,14 @@ def command(
         log_level=log_level,
         state_folder=state_folder,
     )
-    with _until_stopped(), Service(settings, api=API, on_token=_show_token) as service:
+    with until_stopped(), Service(settings, api=API, on_token=_show_token) as service:
         print(f"dilutio is running at {service.url} (Ctrl+C stops it)", flush=True)
         while True:
             service.watch(60)
 
 
-def _operator_token() -> str | None:
+def operator_token() -> str | None:
+    """The token in DILUTIO_OPERATOR_TOKEN, if there is one."""
     token = os.environ.get("DILUTIO_OPERATOR_TOKEN", "").strip()
     if not (token.isascii() and token.isprintable()) or " " in token:
         raise InputError.at(
@@ -109,7 +110,7 @@ def _show_token(token: str) -> None:
 
 
 @contextmanager
-def _until_stopped() -> Iterator[None]:
+def until_stopped() -> Iterator[None]:
     """Ctrl+C, SIGTERM or a closed terminal ends the block in good order, which a second one cannot disturb."""
     signals = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 

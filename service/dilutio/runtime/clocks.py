@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from dilutio.core.durations import format_duration
+from dilutio.engine import Engine
 
 #: The least step of the engine's time, in hours. Windows' clock can stand still for 16 ms.
 _LEAST_STEP = 1e-7
@@ -52,6 +53,11 @@ class Due(NamedTuple):
     def describe_jump(self) -> str:
         """Such as "back by 2 h"."""
         return f"{'back' if self.jump < 0 else 'forward'} by {format_duration(abs(self.jump) / 3600)}"
+
+
+def period_seconds(engine: Engine) -> float:
+    """The period, without the last digit that its way through hours may have cost."""
+    return round(engine.period * 3600, 6)
 
 
 def elapsed() -> float:

@@ -5,20 +5,18 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import structlog
-from platformdirs import user_state_path
 
 from dilutio import store
 from dilutio.core.block import Trouble
 from dilutio.core.errors import InputError
 from dilutio.runtime.ledger import Ledger
-from dilutio.runtime.locks import digest, sole_writer
+from dilutio.runtime.locks import sole_writer
+from dilutio.runtime.places import own_folder, state_folder
 from dilutio.runtime.resume import resume
 from dilutio.runtime.roster import Member
 from dilutio.runtime.settings import ServiceSettings
-from dilutio.store.location import locate
 
 AWAY, LOSING, DISPLACED = "store.database", "store.disk", "store.displaced"
 FIRST_TOKEN = "operator"
@@ -34,15 +32,15 @@ def keeping(
     settings: ServiceSettings, members: Sequence[Member], address: str, stopped: threading.Event
 ) -> Iterator[tuple[store.Writer, list[Ledger]]]:
     """Lock, claim and resume every reactor. At the end, store all that is left. `address` is that of our API."""
-    place = locate(settings.database)
-    folder = settings.state_folder or user_state_path("dilutio", appauthor=False)
-    locks = Path(f"{place.path or folder / f'dilutio-{digest(place.shown)}'}.locks")
-    writer = store.Writer(settings.database, folder, address=address, keep_hours=settings.retention)
-    with writer, sole_writer(members, locks):
+    folder = own_folder(settings)
+    writer = store.Writer(
+        settings.database, state_folder(settings), address=address, keep_hours=settings.retention
+    )
+    with writer, sole_writer(members, folder):
         try:
             recorders = [_claim(writer, member.engine.name, stopped) for member in members]
             ledgers = [
-                resume(member.engine, member.constants, recorder, locks / f"{recorder.name}.stopped")
+                resume(member.engine, member.constants, recorder, folder / f"{recorder.name}.stopped")
                 for member, recorder in zip(members, recorders, strict=True)
             ]
             yield writer, ledgers
@@ -82,9 +80,11 @@ async def watch_store(writer: store.Writer, ledgers: Sequence[Ledger]) -> None:
     while True:
         state = writer.state
         for ledger in ledgers:
-            recovered = not ledger.recording and not state.losing
+            recorded = ledger.recording
             _judge(ledger, state)
-            if recovered and ledger.recording:
+            if ledger.recording and not recorded:
+                ledger.recorder.checkpoint()  # it carries the journal across what was lost
+            if ledger.recording and ledger.stop_unrecorded:
                 await ledger.secure()
         await asyncio.sleep(_WATCH_INTERVAL)
 

@@ -16,7 +16,7 @@ from dilutio import store
 from dilutio.core.block import Trouble
 from dilutio.core.signals import Quality
 from dilutio.engine import Cycle, Engine, Event, journal
-from dilutio.runtime.clocks import Moment, PlantClock, WallClock
+from dilutio.runtime.clocks import Moment, PlantClock, WallClock, period_seconds
 from dilutio.runtime.messages import Happening, Latest, Update
 
 #: Seconds that a command waits for the disk.
@@ -38,7 +38,7 @@ class Ledger:
         self, engine: Engine, recorder: store.Recorder, last: Moment | None, stop_marker: Path
     ) -> None:
         self.engine, self.recorder, self.last = engine, recorder, last
-        period = round(engine.period * 3600, 6)
+        period = period_seconds(engine)
         simulated = engine.file.opcua is not None and engine.file.opcua.clock is not None
         self.clock = PlantClock(period, last) if simulated else WallClock(period, last)
         #: Those who want every cycle and event, and those who want only the events.
@@ -46,7 +46,8 @@ class Ledger:
         self.listeners: list[Callable[[Happening], None]] = []
         #: Whether what is recorded reaches a disk.
         self.recording = True
-        self.stop_marker = stop_marker
+        self._stop_marker = stop_marker
+        self.stop_unrecorded = stop_marker.exists()
         self._cycle: Cycle | None = None
         self._units = {name: signal.unit for name, signal in engine.signals.items()}
         #: The troubles that stand. One that a checkpoint brought is None.
@@ -138,12 +139,15 @@ class Ledger:
             async with asyncio.timeout(_DISK_PATIENCE):
                 await asyncio.wrap_future(self.recorder.durable())
         except (store.UnavailableError, TimeoutError):
-            with suppress(OSError):
-                if stop:
-                    self.stop_marker.touch()
+            if stop:
+                self.stop_unrecorded = True
+                with suppress(OSError):
+                    self._stop_marker.touch()
             return False
-        with suppress(OSError):
-            self.stop_marker.unlink(missing_ok=True)
+        if self.stop_unrecorded:
+            self.stop_unrecorded = False
+            with suppress(OSError):
+                self._stop_marker.unlink()
         return True
 
     def latest(self) -> Latest:

@@ -1,6 +1,5 @@
 """One reactor has one writer on this machine. A lock ends with its process, however that dies."""
 
-import hashlib
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,17 +9,13 @@ import structlog
 from filelock import FileLock, Timeout
 
 from dilutio.core.errors import InputError, JobError
+from dilutio.runtime.places import digest
 from dilutio.runtime.roster import Member, identity
 
 #: Seconds to wait for a lock: a service that was just stopped may still be storing its last cycles.
 _PATIENCE = 3.0
 
 log = structlog.get_logger(__name__)
-
-
-def digest(text: str) -> str:
-    """Stands for a text in a file's name."""
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @contextmanager

@@ -30,7 +30,7 @@ def resume(engine: Engine, constants: Mapping[str, float], recorder: Recorder, s
     if doubt:
         ledger.note(doubt, "restart")
         ledger.stand_down("The state before the restart could not be rebuilt in full.")
-    if stop_marker.exists():
+    if ledger.stop_unrecorded:
         ledger.stand_down("An operator's stop before the restart could not be recorded.")
     if last and isinstance(ledger.clock, WallClock) and time.time() < last.stamp - _SKEW:
         ledger.stand_down(

@@ -1,16 +1,18 @@
 """A running reactor, as the API is told of it."""
 
 import math
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from dilutio.core.block import Priority
-from dilutio.engine import Mode
-from dilutio.runtime.clocks import PlantClock
+from dilutio.engine import Engine, Mode
+from dilutio.runtime.clocks import PlantClock, period_seconds
 from dilutio.runtime.messages import AlarmStatus, Description, Latest, Status
-from dilutio.runtime.reactor import Reactor
+
+if TYPE_CHECKING:  # the API process describes engines too, and has no use for an OPC UA client
+    from dilutio.runtime.reactor import Reactor
 
 
-def status(reactor: Reactor) -> Status:
+def status(reactor: "Reactor") -> Status:
     """The reactor at this moment."""
     ledger, engine, now = reactor.ledger, reactor.ledger.engine, reactor.clock.now()
     shown = [alarm for alarm in engine.alarms if alarm.shelved_until is None]
@@ -40,9 +42,13 @@ def status(reactor: Reactor) -> Status:
     )
 
 
-def description(reactor: Reactor) -> Description:
+def description(reactor: "Reactor") -> Description:
     """What its file says."""
-    engine = reactor.ledger.engine
+    return describe(reactor.ledger.engine)
+
+
+def describe(engine: Engine) -> Description:
+    """What the file of any engine says."""
     plan, file, signals = engine.plan, engine.file, engine.signals
     needs = {"monitor": file, "manual": file.actuator, "auto": file.controller, "fallback": file.actuator}
     low, high = (end if math.isfinite(end) else None for end in plan.setpoint_range)
@@ -52,7 +58,7 @@ def description(reactor: Reactor) -> Description:
     return Description(
         name=engine.name,
         description=file.reactor.description,
-        period_s=reactor.clock.period,
+        period_s=period_seconds(engine),
         signals=tuple(signals.values()),
         ranges={name: ends for name, ends in ranges.items() if ends},
         modes=tuple(mode for mode in get_args(Mode) if needs[mode] is not None),
@@ -69,12 +75,12 @@ def description(reactor: Reactor) -> Description:
     )
 
 
-def latest(reactor: Reactor) -> Latest:
+def latest(reactor: "Reactor") -> Latest:
     """Its last cycle."""
     return reactor.ledger.latest()
 
 
-def alarms(reactor: Reactor) -> list[AlarmStatus]:
+def alarms(reactor: "Reactor") -> list[AlarmStatus]:
     """Its listed alarms: the active before the cleared, then by priority, then the newest."""
     ledger, rank = reactor.ledger, get_args(Priority).index
     listed = sorted(
