@@ -15,7 +15,8 @@ from dilutio.store.catalog import (
 from dilutio.store.database import UnavailableError
 from dilutio.store.history import MAX_POINTS, MAX_SIGNALS, History, Series
 from dilutio.store.ownership import InUseError
-from dilutio.store.recorder import SERVICE, Recorder
+from dilutio.store.recorder import Recorder
+from dilutio.store.records import SERVICE
 from dilutio.store.rows import StoredCycle
 from dilutio.store.store import Store
 from dilutio.store.tokens import Role, Token, Tokens, token_digest

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, delete, func, insert, select, upda
 from dilutio.store import rollups
 from dilutio.store.database import Database, now
 from dilutio.store.ownership import Owner
-from dilutio.store.records import STATES, Batch, Record, storable, to_json
+from dilutio.store.records import SERVICE, STATES, Batch, Record, storable, to_json
 from dilutio.store.rows import Layout
 from dilutio.store.schema import events, files, journal, reactors, runs, signals, strays
 from dilutio.store.slots import put_in_force
@@ -126,7 +126,7 @@ class Delivery:
                 f"{why} {count} cycles from {machine} are not in the history; they are in {place} there."
             )
             details = {"machine": machine, "cycles": count, "file": place}
-            rows.append(_event(reactor, records[-1]._replace(actor="service"), "gap", message, details))
+            rows.append(_event(reactor, records[-1]._replace(actor=SERVICE), "gap", message, details))
         if rows:
             connection.execute(insert(events), rows)
         connection.execute(delete(strays).where(*own))

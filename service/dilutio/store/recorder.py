@@ -13,11 +13,9 @@ from dilutio.engine.engine import Engine
 from dilutio.engine.journal import Entry, load_entry
 from dilutio.store.backlog import Backlog
 from dilutio.store.database import UnavailableError
-from dilutio.store.records import Kind, Record, storable
+from dilutio.store.records import SERVICE, Kind, Record, storable
 from dilutio.store.stamps import DAY, from_stamp, iso, to_stamp
 
-#: The actor of what nobody asked for.
-SERVICE = "service"
 #: A start replays at most this many steps and entries.
 CHECKPOINT_EVERY = 300
 #: The weight of a record beside its values, and that of a checkpoint.

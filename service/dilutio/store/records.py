@@ -22,6 +22,8 @@ from dilutio.engine.journal import Entry
 
 Kind = Literal["cycle", "entry", "event", "file", "run", "load", "anchor", "checkpoint"]
 
+#: The actor of what nobody asked for.
+SERVICE = "service"
 #: The kinds from which the engine can be made.
 STATES = ("load", "anchor", "checkpoint")
 

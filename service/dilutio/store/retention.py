@@ -8,9 +8,9 @@ from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
 from dilutio.store import wide
 from dilutio.store.database import Database, execute, fetch
-from dilutio.store.records import to_json
+from dilutio.store.records import SERVICE, to_json
 from dilutio.store.schema import events, journal, reactors, signals
-from dilutio.store.stamps import HOUR, iso
+from dilutio.store.stamps import HOUR
 
 MIN_HOURS = 24
 #: The cycles in a slice, and the seconds of work in one go.
@@ -51,36 +51,50 @@ def trim_slice(connection: Connection, name: str, hours: float) -> bool:
 
 
 def _advance(connection: Connection, reactor: Row[Any], hours: float) -> bool:
-    """Let the history begin at the next checkpoint that is old enough, so that its journal still replays.
-
-    Age is counted from the last cycle, by the stamps and by the engine's time alike: a wall clock that jumps
-    ahead must not cost the history.
-    """
-    anchors = select(journal.c.serial, journal.c.cycle, journal.c.time).where(
-        journal.c.reactor_id == reactor.id,
-        journal.c.op.in_(("load", "anchor")),
-        journal.c.cycle >= reactor.first_cycle,
-    )
-    if not (anchor := connection.execute(anchors.order_by(journal.c.serial).limit(1)).first()):
-        return False
-    query = f"SELECT time, hours FROM {wide.CYCLES.table(reactor.id)} WHERE number <= {{}} ORDER BY number DESC LIMIT 1"
-    (newest,), before = (
-        fetch(connection, query.format(reactor.cycle)),
-        fetch(connection, query.format(anchor.cycle)),
-    )
-    if not before or min((newest[0] - before[0][0]) / HOUR, newest[1] - before[0][1]) < hours:
+    """Let the history begin at the next checkpoint that is old enough, so that its journal still replays."""
+    if (anchor := _old_anchor(connection, reactor, hours)) is None:
         return False
     beginning = {"first_serial": anchor.serial, "first_cycle": anchor.cycle + 1}
     connection.execute(update(reactors).where(reactors.c.id == reactor.id).values(beginning))
-    message = (
-        f"Cycles up to number {anchor.cycle} ({iso(before[0][0])}) are deleted, being over {hours:g} h old."
-    )
-    details = to_json({"old": reactor.first_cycle, "new": anchor.cycle + 1})
-    place = {"reactor_id": reactor.id, "cycle": reactor.cycle, "run": reactor.run, "time": reactor.time}
+    message = f"The cycles up to number {anchor.cycle} are deleted, as they are over {hours:g} h old."
+    event = {"reactor_id": reactor.id, "cycle": reactor.cycle, "run": reactor.run, "time": reactor.time}
+    event |= {"actor": SERVICE, "kind": "retention", "message": message}
     connection.execute(
-        insert(events).values(**place, actor="service", kind="retention", message=message, details=details)
+        insert(events).values(
+            event | {"details": to_json({"old": reactor.first_cycle, "new": anchor.cycle + 1})}
+        )
     )
     return True
+
+
+def _old_anchor(connection: Connection, reactor: Row[Any], hours: float) -> Row[Any] | None:
+    """Age is counted from the last cycle, by the stamps and by the engine's time alike.
+
+    So a wall clock that jumps ahead neither costs the history nor keeps a day of it for ever.
+    """
+
+    def moment(cycle: int) -> tuple[float, float] | None:
+        table = wide.CYCLES.table(reactor.id)
+        rows = fetch(
+            connection,
+            f"SELECT time, hours FROM {table} WHERE number <= {cycle:d} ORDER BY number DESC LIMIT 1",
+        )
+        return (rows[0][0] / HOUR, rows[0][1]) if rows else None
+
+    anchors = select(journal.c.serial, journal.c.cycle).where(
+        journal.c.reactor_id == reactor.id,
+        journal.c.op.in_(("load", "anchor")),
+        journal.c.serial > reactor.first_serial,
+        journal.c.cycle >= reactor.first_cycle,
+    )
+    last = moment(reactor.cycle)
+    for anchor in connection.execute(anchors.order_by(journal.c.serial)).all():
+        if last and (then := moment(anchor.cycle)):
+            if last[1] - then[1] < hours:
+                break
+            if last[0] - then[0] >= hours:
+                return anchor
+    return None
 
 
 def _delete_slice(connection: Connection, reactor: Row[Any]) -> bool:

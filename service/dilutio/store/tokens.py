@@ -10,8 +10,7 @@ from sqlalchemy import Connection, insert, select, update
 
 from dilutio.core.errors import InputError, did_you_mean, quoted
 from dilutio.store.database import Database, execute, is_sqlite, now
-from dilutio.store.recorder import SERVICE
-from dilutio.store.records import storable, to_json
+from dilutio.store.records import SERVICE, storable, to_json
 from dilutio.store.schema import events, tokens
 from dilutio.store.stamps import from_stamp
 

@@ -22,6 +22,8 @@ from dilutio.store.spill import Spill
 
 #: Seconds that the database gets for a batch, before that goes to the spill as well.
 _GRACE = 0.5
+#: Seconds for which records may wait in the spill before that counts as an outage.
+_HICCUP = 3.0
 #: Seconds without an answer after which the database counts as failing.
 _SILENCE = 10.0
 
@@ -88,6 +90,7 @@ class Writer:
         self._delivering = threading.Lock()
         #: Places in the spill: that of our last batch, and the last that the database has.
         self._spilled = self._drained = 0
+        self._outage_at: float | None = None
         self._job: Future[None] | None = None
         self._progress = self._pulse = time.monotonic()
         self._closing = False
@@ -200,7 +203,7 @@ class Writer:
                 )
                 self._backlog.give_back(taken, why)
             else:
-                self._backlog.epoch += not behind
+                self._ask_for_checkpoints(behind)
                 self._backlog.settle(taken)
         else:
             self._backlog.settle(taken)
@@ -210,6 +213,14 @@ class Writer:
             self._start(self._drain)
         elif stored and self._retention and self._retention.due():
             self._start(self._trim)
+
+    def _ask_for_checkpoints(self, behind: bool) -> None:
+        """Once in an outage, so that a restart can resume from the spill alone. A slow moment is no outage."""
+        if not behind:
+            self._outage_at = time.monotonic() + _HICCUP
+        if self._outage_at is not None and (self._error or time.monotonic() > self._outage_at):
+            self._outage_at = None
+            self._backlog.epoch += 1
 
     def _pulse_due(self) -> bool:
         return time.monotonic() - self._pulse >= ownership.PULSE - self._interval
