@@ -5,6 +5,8 @@ import random
 import warnings
 from dataclasses import dataclass, field
 
+from scipy.integrate import ODEintWarning, odeint
+
 from plant_sim.errors import PlantError
 from plant_sim.plantfile import in_order
 from plant_sim.settings import Addition, PlantFile, Pump
@@ -110,8 +112,6 @@ class Process:
         start = self.values["t"]
         state = [self.values[name] for name in self._integrated]
         if state:
-            from scipy.integrate import ODEintWarning, odeint  # slow to import, and playback needs none of it
-
             with warnings.catch_warnings(action="error", category=ODEintWarning):
                 try:
                     path = odeint(
