@@ -81,17 +81,20 @@ def test_one_command_draws_the_figures_and_prints_the_benchmark(tmp_path):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
-    ("setpoint", "events"),
+    ("setpoint", "events", "hours"),
     [
-        (steps(0.5046, {24: 0.58}), []),
-        ("0.3 * V - 0.09", changes("S_in", {24: 2.5})),
-        (steps(0.897, {24: 0.324}), changes("S_in", {24: 1})),
+        (steps(0.5046, {24: 0.58}), [], 14),
+        ("0.3 * V - 0.09", changes("S_in", {24: 2.5}), 14),
+        # 0.324 is 97% of the most that this feed can give, and near that peak the loop has little gain.
+        (steps(0.897, {24: 0.324}), changes("S_in", {24: 1}), 30),
     ],
     ids=["more gas", "load up", "load halved"],
 )
-def test_the_cascade_works_with_3_percent_noise(setpoint, events, seed):
-    trace = run(Experiment("cascade", 72, setpoint, noise(0.03) | {"events": events}, period=0.1), seed)
-    error = (trace["true.Y"] / trace["controller.setpoint"] - 1)[trace["time"] >= 44]
+def test_the_cascade_works_with_3_percent_noise(setpoint, events, hours, seed):
+    trace = run(
+        Experiment("cascade", 48 + hours, setpoint, noise(0.03) | {"events": events}, period=0.1), seed
+    )
+    error = (trace["true.Y"] / trace["controller.setpoint"] - 1)[trace["time"] >= 24 + hours]
     assert np.sqrt(np.mean(error**2)) < 0.02
 
 

@@ -25,7 +25,7 @@ _GAS_DROPOUT = Trouble(
 
 def beyond_reach(feed: float, substrate: float, setpoint: float) -> bool:
     """Whether the feed is within 5% of the substrate or its setpoint. Laws that divide by V − S then stop."""
-    return feed - max(setpoint, substrate) <= 0.05 * abs(feed)
+    return 0.95 * feed <= substrate or 0.95 * feed <= setpoint or feed <= 0
 
 
 class Filtered(NamedTuple):

@@ -32,7 +32,7 @@ class ProductionRate(FilteredLaw[State]):
     """
 
     max_substrate: Annotated[Input, Needs("=substrate")] = Field(
-        description="The highest S*, under the peak of the gas rate. The peak moves with the feed, so it may be a formula."
+        description="The highest S*, under the peak of the gas rate. The peak moves with the feed: use a formula."
     )
     min_substrate: Positive | None = Field(
         default=None, description="The lowest S*. Default: 2% of the highest."

@@ -46,7 +46,8 @@ class Assembly:
         self.lab.run(frame)
         for node in self.nodes:
             node.run(frame)
-        self.lab.note_volume(frame)
+        if volume := self.plan.volume:
+            self.lab.note_volume(volume(frame.values))
         command = self.supervisor.run(frame, dt, permissive) if self.supervisor else None
         self.alarms.run(frame)
         return command

@@ -129,14 +129,7 @@ class Guards:
     def watch_pump(self, frame: Frame, commanded: float | None, applied: float | None) -> None:
         """Raise an alarm when the applied value stays away from the last command."""
         state = self.state
-        if commanded is None or applied is None:
-            state.astray_since = None
-            return
-        tolerance = self._settings.follow_tolerance or max(
-            0.2 * abs(commanded), 0.01 * (self._high - self._low)
-        )
-        stopped = applied == 0 and abs(commanded) > 1e-3 * (self._high - self._low)
-        if abs(applied - commanded) <= tolerance and (not stopped or self._settings.follow_tolerance):
+        if commanded is None or applied is None or applied == commanded or self._follows(commanded, applied):
             state.astray_since = None
             return
         if state.astray_since is None:
@@ -150,3 +143,10 @@ class Guards:
                     "high",
                 )
             )
+
+    def _follows(self, commanded: float, applied: float) -> bool:
+        error, span = abs(applied - commanded), self._high - self._low
+        if self._settings.follow_tolerance:
+            return error <= self._settings.follow_tolerance
+        # A pump that stands still is noticed even at a very low command.
+        return error <= 0.2 * abs(commanded) or error <= (0.01 if applied else 0.001) * span

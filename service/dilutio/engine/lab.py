@@ -122,9 +122,9 @@ class Lab:
             else:
                 frame.doubts[name] = Quality.MISSING
 
-    def note_volume(self, frame: Frame) -> None:
+    def note_volume(self, volume: float | None) -> None:
         """Remember the volume at the end of a cycle, into which the next additions are mixed."""
-        if self._plan.volume and (volume := self._plan.volume(frame.values)) is not None and volume > 0:
+        if volume is not None and volume > 0:
             self.state.volume = volume
 
     def _deliver_samples(self, frame: Frame) -> None:

@@ -41,6 +41,7 @@ class Loop:
         self._ramp = max(0.5, 5 * plan.period) if law.ramp is None else law.ramp
         self._pump, self._limits = actuator.pump, actuator.settings.limits
         self._volume = plan.volume if actuator.pump.needs_volume(self._drive) else None
+        self._converts = not actuator.pump.speaks(self._drive)
         self._rests_on = plan.control_inputs
         self._tags = [name for name in plan.control_inputs if name in plan.file.tags]
         self._watched = frozenset(plan.control_inputs) - plan.file.lab.keys()
@@ -61,47 +62,54 @@ class Loop:
 
     def run(self, frame: Frame, applied: float | None, commanded: float | None, engaged: bool) -> None:
         """Step the law and set the controller's signals."""
-        values, state, pump, drive = frame.values, self.state, self._pump, self._drive
+        values, state = frame.values, self.state
         self.good = self._watched.isdisjoint(frame.doubts)
         inputs = self.node.gather(frame)
         volume = self._volume(values) if self._volume else 1.0
         setpoint = state.setpoint
         if setpoint is None and inputs is not None:
-            setpoint = min(max(inputs["setpoint"], self._range[0]), self._range[1])
-        working, left = setpoint, 0.0
-        if state.ramp_start is not None and setpoint is not None:
-            left = (
-                max(1 - (frame.time - state.ramp_start) / self._ramp, 0.0) if engaged and self._ramp else 0.0
-            )
-            working, state.ramp_start = setpoint + left * state.offset, state.ramp_start if left else None
+            setpoint = clip(inputs["setpoint"], *self._range)
+        left = 0.0 if state.ramp_start is None else self._ramp_left(frame.time - state.ramp_start, engaged)
+        working = setpoint + left * state.offset if left and setpoint is not None else setpoint
         # An estimator may coast without a sensor, but a pump is not driven from that.
         stale = not self.good and any(values[tag] is None for tag in self._tags)
-        self.output = None
         if inputs is None or applied is None or volume is None or volume <= 0 or stale:
             self.node.advance(frame, None)
+            self.output = None
         else:
-            low, high = self._limits
-            inputs["applied"] = pump.to(drive, applied, volume)
-            inputs["commanded"] = pump.to(drive, applied if commanded is None else commanded, volume)
-            inputs["low"], inputs["high"] = pump.to(drive, low, volume), pump.to(drive, high, volume)
             inputs["setpoint"], inputs["engaged"] = working, engaged
-            self._inputs = inputs
-            if (outputs := self.node.advance(frame, inputs)) and (
-                asked := outputs.values.get("output")
-            ) is not None:
-                self.output = min(
-                    max(pump.setting(drive, float(asked) + left * state.bump, volume), low), high
-                )
-        if self.output is None:
-            self.good, self.lack = False, self.node.failure or self._what_lacks(frame)
+            inputs["applied"], inputs["commanded"] = applied, applied if commanded is None else commanded
+            self.output = self._ask(frame, inputs, volume, left * state.bump if left else 0.0)
         frame.put("controller.output", self.output)
         frame.put("controller.setpoint", setpoint)
         frame.put("controller.working_setpoint", working)
-        if not self.good and self.output is not None:
+        if self.output is None:
+            self.good, self.lack = False, self.node.failure or self._what_lacks(frame)
+        elif not self.good:
             frame.doubts["controller.output"] = Quality.UNCERTAIN
-            self.lack = (
-                f"The quality of {', '.join(n for n in self._rests_on if n in frame.doubts)} is in doubt."
-            )
+            doubted = ", ".join(name for name in self._rests_on if name in frame.doubts)
+            self.lack = f"The quality of {doubted} is in doubt."
+
+    def _ramp_left(self, elapsed: float, engaged: bool) -> float:
+        """The part of the ramp that is still to come."""
+        if engaged and elapsed < self._ramp:
+            return 1 - elapsed / self._ramp
+        self.state.ramp_start = None
+        return 0.0
+
+    def _ask(self, frame: Frame, inputs: Inputs, volume: float, bump: float) -> float | None:
+        """The law's output as a setting of the pump, within its limits."""
+        low, high = inputs["low"], inputs["high"] = self._limits
+        if self._converts:
+            for key in ("applied", "commanded", "low", "high"):
+                inputs[key] = self._pump.to(self._drive, inputs[key], volume)
+        self._inputs = inputs
+        outputs = self.node.advance(frame, inputs)
+        if outputs is None or (asked := outputs.values.get("output")) is None:
+            return None
+        setting = float(asked) + bump
+        setting = self._pump.setting(self._drive, setting, volume) if self._converts else setting
+        return clip(setting, low, high) if math.isfinite(setting) else None
 
     def _what_lacks(self, frame: Frame) -> str:
         without = [name for name in self._rests_on if frame.values[name] is None]

@@ -52,7 +52,7 @@ class NodeState:
 class BlockNode:
     """A block with its state. If it raises, or gives no finite number, it keeps the state that it had."""
 
-    __slots__ = ("_outputs", "_sources", "_wires", "block", "failure", "name", "saved")
+    __slots__ = ("_commands", "_outputs", "_sources", "_wires", "block", "failure", "name", "saved")
 
     def __init__(self, plan: Plan, step: BlockStep) -> None:
         self.name, self.block = step.name, step.block
@@ -61,6 +61,7 @@ class BlockNode:
         #: Why the last step failed, if it did.
         self.failure: str | None = None
         self._wires = [(key, w.formula.name, w.formula, w.needs.optional) for key, w in step.wires.items()]
+        self._commands = step is plan.wiring.controller
         self._outputs = [(output, f"{step.name}.{output}") for output in step.outputs]
         # To be without a recent lab value is normal, and no reason for doubt.
         self._sources = {name for w in step.wires.values() for name in w.formula.needs} - plan.file.lab.keys()
@@ -122,7 +123,7 @@ class BlockNode:
             state, outputs = block.step(block.start(inputs), 0.0, inputs)
         else:
             state, outputs = block.step(saved.state, frame.time - saved.time, inputs)
-        results = outputs.values
+        results, troubles, uncertain, notes = outputs
         doubtful = not self._sources.isdisjoint(frame.doubts)
         for output, signal in self._outputs:
             if (value := results[output]) is None:
@@ -131,13 +132,13 @@ class BlockNode:
                 raise ArithmeticError(f"{output} is {value}")
             else:
                 values[signal] = float(value)
-                if doubtful or output in outputs.uncertain:
+                if doubtful or output in uncertain:
                     frame.doubts[signal] = Quality.UNCERTAIN
-        if (command := results.get("output")) is not None and not math.isfinite(command):
+        if self._commands and (command := results["output"]) is not None and not math.isfinite(command):
             raise ArithmeticError(f"output is {command}")
-        for trouble in outputs.troubles:
+        for trouble in troubles:
             frame.troubles.append(trouble._replace(name=f"{self.name}.{trouble.name}"))
-        for note in outputs.notes:
+        for note in notes:
             frame.events.append(Event("note", f"{self.name}: {note}", {"block": self.name}))
         saved.state, saved.time = state, frame.time
         return outputs

@@ -34,6 +34,10 @@ class Pump:
             raise InputError(f"needs the pump's flow. Give [actuator] a calibration from {self.unit} to L/h.")
         return quantity not in (self.native, "actuator")
 
+    def speaks(self, quantity: Drive) -> bool:
+        """Whether a setting is `quantity` as it stands."""
+        return quantity == "actuator" or (quantity == self.native and self._factor == 1 and not self._flows)
+
     def to(self, quantity: Drive, setting: float, volume: float) -> float:
         """A setting as `quantity`."""
         if quantity == "actuator":

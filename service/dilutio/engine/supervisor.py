@@ -10,6 +10,7 @@ from typing import get_args
 from dilutio.core.block import Trouble
 from dilutio.core.durations import format_duration
 from dilutio.core.errors import InputError, WrongModeError, did_you_mean, quoted
+from dilutio.core.numerics import clip
 from dilutio.core.signals import TIME_TOLERANCE
 from dilutio.engine.cycle import Event, Frame, Mode
 from dilutio.engine.guards import Guards
@@ -99,12 +100,8 @@ class Supervisor:
         state, loop, guards, time = self.state, self.loop, self.guards, frame.time
         self._applied = applied = self._actuator.applied(frame.values)
         self._last_cycle = time
-        if applied is not None and (
-            not state.applied or time - state.applied[-1][0] > _HOLD_INTERVAL - TIME_TOLERANCE
-        ):
-            state.applied.append((time, applied))
-            while time - state.applied[0][0] > _HOLD_SPAN + TIME_TOLERANCE:
-                del state.applied[0]
+        if applied is not None:
+            self._note_applied(time, applied)
         if loop:
             loop.run(frame, applied, state.command, state.engaged)
         guards.run(frame, dt, state.command if applied is None else applied)
@@ -132,6 +129,13 @@ class Supervisor:
         if not 0 <= time - self._last_cycle <= 2 * self._period:
             return None
         return self._decide(self._steady_value(), time, permissive)
+
+    def _note_applied(self, time: float, applied: float) -> None:
+        noted = self.state.applied
+        if not noted or time - noted[-1][0] > _HOLD_INTERVAL - TIME_TOLERANCE:
+            noted.append((time, applied))
+            while time - noted[0][0] > _HOLD_SPAN + TIME_TOLERANCE:
+                del noted[0]
 
     def _automatic(self, frame: Frame, loop: Loop, permissive: bool) -> float | None:
         """Move between auto and fallback, and give what the controller wants written."""
@@ -195,11 +199,13 @@ class Supervisor:
             lack = self.loop.lack if self.loop and state.mode == "auto" else "The applied value is not known."
             self._explain(f"Nothing is written yet. {lack}")
         else:
-            command = min(max(command, self._low), self._high)
+            command = clip(command, self._low, self._high)
             if guards.ceiling and guards.ceiling.value < command:
                 command = guards.ceiling.value
                 self._explain(guards.ceiling.trouble.cause)
-        state.command, state.command_time = command, max(time, state.command_time or time)
+        state.command = command
+        if state.command_time is None or time > state.command_time:
+            state.command_time = time
         return command
 
     def _explain(self, sentence: str) -> None:

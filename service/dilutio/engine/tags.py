@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dilutio.core.block import Trouble
@@ -14,7 +15,6 @@ from dilutio.engine.plan import Plan
 
 #: A tag's rejected readings make at most one event in this many hours.
 _QUIET = 1 / 6
-_DOUBTS = frozenset((Quality.UNCERTAIN, Quality.BAD))
 
 
 @dataclass(slots=True)
@@ -52,7 +52,7 @@ class TagCheck:
         """Set the signal from this cycle's reading, if there is one."""
         state, time = self.state, frame.time
         rejection = None
-        if status is Quality.BAD:
+        if status == "bad":
             rejection = "its status is bad, or it is not a number"
         elif reading is None:
             return self._hold(frame)
@@ -115,20 +115,35 @@ def clean(
     tags: Mapping[str, object], readings: Mapping[str, float | None], statuses: Mapping[str, Quality] | None
 ) -> tuple[dict[str, float], dict[str, Quality]]:
     """The finite readings as floats, and the statuses that are not good. Infinity is a bad reading."""
-    for name in (*readings, *statuses) if statuses else readings:
-        if name not in tags:
-            raise InputError(f"{quoted(name)} is no tag.{did_you_mean(str(name), tags)}")
-    stated = {name: Quality(status) for name, status in statuses.items()} if statuses else {}
-    doubts = {name: status for name, status in stated.items() if status in _DOUBTS} if stated else {}
-    finite = {}
+    finite: dict[str, float] = {}
+    doubts: dict[str, Quality] = {}
     for name, reading in readings.items():
-        if reading is None or (stated and stated.get(name) is Quality.MISSING):
+        if name not in tags:
+            raise _no_tag(name, tags)
+        if type(reading) is not float and reading is not None:
+            reading = _as_float(name, reading)
+        if reading is None:
             continue
-        try:
-            if math.isfinite(reading):
-                finite[name] = float(reading)
-            elif math.isinf(reading):
-                doubts[name] = Quality.BAD
-        except (TypeError, OverflowError):
-            raise InputError(f"The reading of {name}, {quoted(reading)}, is not a number.") from None
+        if math.isfinite(reading):
+            finite[name] = reading
+        elif math.isinf(reading):
+            doubts[name] = Quality.BAD
+    for name, stated in statuses.items() if statuses else ():
+        if name not in tags:
+            raise _no_tag(name, tags)
+        if (status := Quality(stated)) is Quality.MISSING:
+            finite.pop(name, None)
+        elif status is not Quality.GOOD:
+            doubts.setdefault(name, status)
     return finite, doubts
+
+
+def _no_tag(name: object, tags: Mapping[str, object]) -> InputError:
+    return InputError(f"{quoted(name)} is no tag.{did_you_mean(str(name), tags)}")
+
+
+def _as_float(name: str, reading: object) -> float:
+    if hasattr(reading, "__float__"):
+        with suppress(OverflowError, TypeError, ValueError):
+            return float(reading)
+    raise InputError(f"The reading of {name}, {quoted(reading)}, is not a number.")
