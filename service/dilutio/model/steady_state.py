@@ -2,7 +2,7 @@
 
 import ast
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -128,7 +128,7 @@ class Chemostat:
         return balance.solve(np.where(living, 0.0, balance.washout() + _TRACE)) if living.any() else None
 
 
-def net_rate(yields: tuple[Expression, ...], rates: list[Expression]) -> Expression:
+def net_rate(yields: tuple[Expression, ...], rates: Sequence[Expression]) -> Expression:
     """Σ yield·rate, as one formula."""
     total: ast.expr = ast.Constant(0.0)
     for factor, rate in zip(yields, rates, strict=True):

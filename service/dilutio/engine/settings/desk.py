@@ -5,7 +5,18 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from dilutio.core.errors import InputError
-from dilutio.core.settings import Count, Field, Formula, Name, NonNegative, Number, Positive, Range, Settings
+from dilutio.core.settings import (
+    Count,
+    Field,
+    Formula,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Range,
+    Settings,
+    Text,
+)
 
 Interpolation = Literal["linear", "hold", "backfill"]
 
@@ -59,6 +70,11 @@ class Fit(Settings):
         default={},
         description='How an input runs between its readings: "linear", "hold" (until the next) or '
         '"backfill" (since the last). Default: flows and feed concentrations hold, and others are linear.',
+    )
+    batch: Text | None = Field(
+        default=None,
+        min_length=1,
+        description='The column that tells the batches in a file apart. Default: "batch", "run" or "experiment".',
     )
     starts: Count = Field(
         default=4, ge=1, le=100, description="From how many sets of parameters the search begins."

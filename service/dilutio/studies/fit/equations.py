@@ -1,0 +1,217 @@
+"""A `[model]` with its sensitivity equations, integrated by CVODES."""
+
+import io
+import math
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dilutio.core.arrays import Array
+from dilutio.core.errors import InputError
+from dilutio.core.expressions import Expression
+from dilutio.engine.plan import Plan
+from dilutio.engine.wiring import RUN_TIME
+from dilutio.studies.batches import ADDED
+from dilutio.studies.fit.solver import NotIntegrableError
+from dilutio.studies.fit.symbolic import Symbol, casadi, symbolic
+from dilutio.studies.forcing import Pieces
+from dilutio.studies.model_inputs import derived_signals, flow_formulas, network_of
+
+#: The most differential equations: the states, times one more than the unknowns of a batch.
+MAX_EQUATIONS = 3000
+_OPTIONS = {
+    "reltol": 1e-7,
+    "abstol": 1e-9,
+    "linear_solver": "csparse",
+    "max_num_steps": 5000,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
+
+
+class Equations:
+    """ξ' = K·r + D·(ξ_in − ξ) − Q, with Z' = ∂ξ'/∂ξ·Z + ∂ξ'/∂a for the unknowns of one batch.
+
+    The states are the species, then the volume if it is integrated. Each is divided by its typical size, so
+    that one tolerance suits them all. The unknowns are the `fitted` parameters and the `free` initial values.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        predictions: Sequence[Expression],
+        inputs: Sequence[str],
+        fitted: Sequence[str],
+        free: Sequence[str],
+    ) -> None:
+        network = network_of(plan)
+        count = len(network.species) + bool(network.model.initial_volume)
+        unknowns = len(fitted) + len(free)
+        if count * (1 + unknowns) > MAX_EQUATIONS:
+            raise InputError.at(
+                f"{plan.source}: fit.parameters",
+                f"{count} states and {unknowns} unknowns a batch make more than {MAX_EQUATIONS} equations. "
+                "Fit fewer parameters at a time.",
+            )
+        new = casadi.SX.sym
+        phase, scaled, sizes = new("phase"), new("y", count), new("size", count)
+        parameters, stretch = new("a", len(network.parameters)), new("da", len(fitted))
+        begin, width, levels, rises = new("t"), new("dt"), new("level", len(inputs)), new("rise", len(inputs))
+        signals = {name: levels[i] + rises[i] * phase for i, name in enumerate(inputs)}
+        model = _Model(plan, scaled * sizes, parameters, signals | {RUN_TIME: begin + width * phase})
+        rates = model.rates() / sizes
+        outputs = casadi.vertcat(*map(model.prediction, predictions))
+        chosen = casadi.vertcat(casadi.SX(0, 1), *(model.own[name] for name in fitted))
+        sensitivities = new("Z", count, unknowns)
+
+        def with_slopes(values: Symbol) -> Symbol:
+            direct = casadi.jacobian(values, chosen) @ casadi.diag(stretch)
+            total = casadi.jacobian(values, scaled) @ sensitivities
+            total += casadi.horzcat(direct, casadi.SX(values.numel(), len(free)))
+            return casadi.densify(casadi.vec(casadi.horzcat(values, total)))
+
+        state = casadi.vec(casadi.horzcat(scaled, sensitivities))
+        given = casadi.vertcat(parameters, stretch, sizes, begin, width, levels, rises)
+        self._system = {"t": phase, "x": state, "p": given, "ode": width * with_slopes(rates)}
+        self._observe = casadi.Function("observe", [phase, state, given], [with_slopes(outputs)])
+        self._shape = (1 + unknowns, len(predictions))
+        # A formula of time may hold a pulse, which a long step would jump over.
+        self._longest_step = 1 / 500 if model.reads_time else 0.0
+        self._integrators: dict[bytes | int, Any] = {}
+
+    def solve(self, grid: Array, forcing: Pieces, start: Array, given: Array) -> Array:
+        """The predictions by time, unknown and signal; the unknown at 0 is the prediction itself.
+
+        `start` is the scaled states, then their slopes by each unknown. `given` is all parameters, the
+        slopes of the fitted ones by their coordinates, and the sizes of the states.
+        """
+        smooth = len(forcing.edges) == 2
+        edges = forcing.edges if smooth else grid
+        piece, widths = forcing.index(edges[1:]), np.diff(edges)
+        levels = forcing.values[:, piece] + forcing.slopes[:, piece] * (edges[:-1] - forcing.edges[piece])
+        given = np.vstack(
+            [
+                np.tile(given[:, None], len(widths)),
+                edges[:-1],
+                widths,
+                levels,
+                forcing.slopes[:, piece] * widths,
+            ]
+        )
+        phases = (grid - grid[0]) / widths[0] if smooth else np.minimum(np.arange(len(grid)), 1.0)
+        try:
+            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # it prints its inputs
+                if smooth:
+                    states = self._through(phases)(x0=start, p=given)["xf"]
+                else:
+                    states = casadi.horzcat(start, self._restarting(len(widths))(x0=start, p=given)["xf"])
+                    given = np.column_stack([given[:, 0], given])
+        except RuntimeError as error:
+            undefined = "RHS" in str(error)
+            raise NotIntegrableError(
+                "a formula has no value, as in a division by zero" if undefined else "the solution runs away"
+            ) from None
+        observed = self._observe(phases[None], states, given).full()
+        return np.asarray(observed.T.reshape(len(grid), *self._shape))
+
+    def _through(self, phases: Array) -> Any:
+        """Integrates over one stretch, whose phase runs from 0 to 1, and gives the states at `phases`."""
+        if (key := phases.tobytes()) not in self._integrators:
+            options = _OPTIONS | {"max_step_size": self._longest_step}
+            self._integrators[key] = casadi.integrator("batch", "cvodes", self._system, 0.0, phases, options)
+        return self._integrators[key]
+
+    def _restarting(self, count: int) -> Any:
+        """Integrates over stretches in a row. A multistep method must start afresh where an input jumps."""
+        if count not in self._integrators:
+            self._integrators[count] = self._through(np.ones(1)).mapaccum(count)
+        return self._integrators[count]
+
+
+class _Model:
+    """The formulas of a file as symbols. It mirrors `Tank`, in continuous time."""
+
+    def __init__(self, plan: Plan, states: Symbol, parameters: Symbol, inputs: dict[str, Symbol]) -> None:
+        self._network = network = network_of(plan)
+        self._states, self._inputs, self._volume = states, inputs, plan.volume
+        self._derived, self._flows = derived_signals(plan), flow_formulas(plan)
+        self.own = {name: states[i] for i, name in enumerate(network.species)}
+        self.own |= {name: parameters[i] for i, name in enumerate(network.parameters)}
+        self.reads_time = False
+        self._signal = cache(self._look_up)
+        self._reactions = [self._kinetic(rate) for rate in network.rates if rate]
+
+    def rates(self) -> Symbol:
+        network, dilution = self._network, self._signal("model.dilution")
+        added = self._inputs.get(f"{ADDED}.flow", 0.0)
+        bolus = 0.0
+        if f"{ADDED}.flow" in self._inputs and self._volume:
+            bolus = casadi.fmax(added, 0) / symbolic(self._volume.tree, self._signal)
+        rates = [
+            self._net(row)
+            + self._brought(name)
+            - dilution * self.own[name]
+            - self._flow(f"species.{name}.gas_outflow")
+            + bolus * (self._inputs.get(f"{ADDED}.{name}", 0.0) - self.own[name])
+            for name, row in zip(network.species, network.yields, strict=True)
+        ]
+        if network.model.initial_volume:
+            rates.append(self._inflow() - casadi.fmax(self._flow("outflow"), 0) + added)
+        return casadi.vertcat(*rates)
+
+    def prediction(self, formula: Expression) -> Symbol:
+        rates = dict(zip(self._network.reactions, self._reactions, strict=True))
+        rates |= {gas: self._net(row) for gas, row in self._network.gases.items()}
+        return self._kinetic(formula, rates)
+
+    def _kinetic(self, formula: Expression, more: dict[str, Symbol] | None = None) -> Symbol:
+        known = (more or {}) | self.own
+        return symbolic(
+            formula.tree,
+            lambda name: known[name] if name in known else self._signal(name),
+            self._network.species,
+        )
+
+    def _net(self, yields: tuple[Expression, ...]) -> Symbol:
+        return sum(self._kinetic(y) * rate for y, rate in zip(yields, self._reactions, strict=True))
+
+    def _flow(self, key: str) -> Symbol:
+        return symbolic(self._flows[key].tree, self._signal) if key in self._flows else casadi.SX(0)
+
+    def _inflow(self) -> Symbol:
+        return sum(casadi.fmax(self._flow(f"feeds.{feed}.flow"), 0) for feed in self._network.model.feeds)
+
+    def _brought(self, name: str) -> Symbol:
+        """D·ξ_in."""
+        if not (feeds := self._network.model.feeds):
+            return self._signal("model.dilution") * self._flow(f"species.{name}.feed")
+        amounts = (
+            casadi.fmax(self._flow(f"feeds.{feed}.flow"), 0)
+            * self._flow(f"feeds.{feed}.concentrations.{name}")
+            for feed in feeds
+        )
+        return sum(amounts) / self._signal("model.volume")
+
+    def _look_up(self, name: str) -> Symbol:
+        model = self._network.model
+        self.reads_time |= name == RUN_TIME
+        if name in self._derived:
+            return symbolic(self._derived[name].tree, self._signal)
+        if name == "model.volume":
+            return self._states[-1] if model.initial_volume else self._flow("volume")
+        if name == "model.dilution":
+            if model.feeds:
+                return self._inflow() / self._signal("model.volume")
+            return casadi.fmax(self._flow("dilution"), 0)
+        if name.startswith("model."):
+            species, dilution = (
+                name.removeprefix("model.").removesuffix("_in"),
+                self._signal("model.dilution"),
+            )
+            if model.feeds:
+                return casadi.if_else(dilution > 0, self._brought(species) / dilution, 0)
+            return self._flow(f"species.{species}.feed")
+        return self._inputs.get(name, casadi.SX(math.nan))  # only `default` reads one that was not recorded

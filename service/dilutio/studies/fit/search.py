@@ -1,0 +1,140 @@
+"""From first guesses to the best fit: several starts, and weights for signals whose error is not stated."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dilutio.core.arrays import Array
+from dilutio.core.errors import InputError, JobError
+from dilutio.studies.fit.experiment import Experiment
+from dilutio.studies.fit.problem import Problem
+from dilutio.studies.fit.solver import Evidence, NotIntegrableError, Search, Solution
+from dilutio.studies.stages import Progress
+
+#: The starts are tried on at most this many batches, for at most this many iterations each.
+_SCOUTED_BATCHES, _SCOUTING = 10, 40
+_REWEIGHTINGS = 6
+
+
+class Outcome(NamedTuple):
+    """A converged fit. The experiments are weighted by `levels`, which has a factor for each signal."""
+
+    problem: Problem
+    experiments: list[Experiment]
+    levels: Array
+    solution: Solution
+    #: What the batches that were not simulated say.
+    prior: Evidence
+
+    def evidence(self) -> list[Evidence]:
+        """What each batch says."""
+        found = self.solution
+        return [
+            Evidence.of(batch, found.parameters, experiment.coordinates, initial)
+            for batch, experiment, initial in zip(found.batches, self.experiments, found.initial, strict=True)
+        ]
+
+
+def fit_jointly(problem: Problem, experiments: Sequence[Experiment], progress: Progress) -> Outcome:
+    """Fit to all batches at once."""
+    _check_size(problem, experiments)
+    unstated = np.array([not target.weighted for target in problem.targets.values()])
+    signals = np.concatenate([experiment.signals for experiment in experiments])
+    if len(np.unique(signals)) == 1:
+        unstated[:] = False  # a lone signal needs no weight, and its cost stays in its own unit
+    sizes = _by_signal(problem, signals, np.concatenate([e.measured for e in experiments]), 0.0)
+    levels = np.where(unstated & (sizes > 0), sizes / 20, 1.0)
+    weighted = [experiment.weighted(levels) for experiment in experiments]
+    scouted = weighted[:: -(-len(weighted) // _SCOUTED_BATCHES)]
+    if problem.settings.starts == 1:
+        best = converge(problem, weighted, problem.origin, [e.first_guess for e in weighted], None, progress)
+    else:
+        best = _scout(problem, scouted, progress)
+    if (some := len(best.initial) < len(weighted)) or not best.converged:
+        initial = [experiment.first_guess for experiment in weighted] if some else best.initial
+        best = converge(problem, weighted, best.parameters, initial, None, progress)
+    for _ in range(_REWEIGHTINGS * unstated.any()):
+        spent = np.array([sum(t.species in e.free for e in experiments) for t in problem.targets.values()])
+        residuals = np.concatenate([batch.residuals for batch in best.batches])
+        scatter = _by_signal(problem, signals, residuals, spent + len(problem.fitted) / len(levels))
+        fresh = np.where(unstated & (sizes > 0), np.maximum(levels * scatter, sizes / 1e4), levels)
+        if np.allclose(fresh, levels, rtol=0.05, atol=0):
+            break
+        levels = fresh
+        weighted = [experiment.weighted(levels) for experiment in experiments]
+        best = converge(problem, weighted, best.parameters, best.initial, None, progress)
+    return Outcome(problem, weighted, levels, best, Evidence.none(best.parameters))
+
+
+def converge(
+    problem: Problem,
+    experiments: Sequence[Experiment],
+    parameters: Array,
+    initial: list[Array],
+    prior: Evidence | None,
+    progress: Progress,
+) -> Solution:
+    """The minimum nearest to a start, or a `JobError`."""
+    search = Search(experiments, problem.coordinates, prior)
+    try:
+        start = search.evaluate(parameters, initial)
+    except NotIntegrableError as error:
+        raise _not_integrable(problem, error) from None
+    found = search.descend(start, tick=lambda step: progress("Fitting, step", step, None))
+    if not found.converged:
+        raise JobError(
+            f"{problem.plan.source}: the fit did not converge in {found.iterations} steps. Give first guesses "
+            "that are nearer, bound the parameters in [fit.ranges], or fit fewer of them."
+        )
+    return found
+
+
+def _scout(problem: Problem, experiments: Sequence[Experiment], progress: Progress) -> Solution:
+    """The best end of searches from the file's values, and from others up to ten times off."""
+    coordinates, origin = problem.coordinates, problem.origin
+    search = Search(experiments, coordinates)
+    random = np.random.default_rng(0)
+    starts, ends, failure = problem.settings.starts, [], None
+    for number in range(starts):
+        progress("Searching from several starts", number, starts)
+        factors = random.uniform(-np.log(10), np.log(10), len(origin)) * (number > 0)
+        start = np.where(coordinates.logarithmic, origin + factors, origin * np.exp(factors))
+        start = np.clip(start, coordinates.low, coordinates.high)
+        if number and np.array_equal(start, origin):
+            break
+        try:
+            point = search.evaluate(start, [experiment.first_guess for experiment in experiments])
+        except NotIntegrableError as error:
+            failure = failure or error
+            continue
+        with suppress(np.linalg.LinAlgError):
+            ends.append(search.descend(point, _SCOUTING))
+    if not ends:
+        raise _not_integrable(problem, failure or "the solution runs away")
+    least = min(end.cost for end in ends)
+    return next(end for end in ends if end.cost <= least * (1 + 1e-4))  # of equals, that nearest the file
+
+
+def _by_signal(problem: Problem, signals: np.ndarray, values: Array, spent: Array | float) -> Array:
+    """Each signal's root mean square, with `spent` of its degrees of freedom gone."""
+    counts = np.bincount(signals, minlength=len(problem.targets))
+    squares = np.bincount(signals, values**2, minlength=len(problem.targets))
+    return np.asarray(np.sqrt(squares / np.maximum(counts - spent, 1)))
+
+
+def _check_size(problem: Problem, experiments: Sequence[Experiment]) -> None:
+    points, initial = sum(len(e.times) for e in experiments), sum(len(e.free) for e in experiments)
+    if points <= len(problem.fitted) + initial:
+        raise InputError(
+            f"Too few points: {points} measurements cannot determine {len(problem.fitted)} parameters and "
+            f"{initial} initial values. Add samples, or list fewer parameters under [fit]."
+        )
+
+
+def _not_integrable(problem: Problem, why: object) -> JobError:
+    return JobError(
+        f"{problem.plan.source}: the model cannot be integrated over {why}. Check the rates, their signs, "
+        "and that the first guesses in [model.parameters] are per hour."
+    )

@@ -1,0 +1,142 @@
+"""Fitting a file's model to batches, and adding batches to an earlier fit."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dilutio.core.errors import InputError, did_you_mean, quoted
+from dilutio.engine import Engine
+from dilutio.engine.plan import Plan
+from dilutio.studies.batches import Batch, read_batches, stored_batches
+from dilutio.studies.fit.experiment import Bench
+from dilutio.studies.fit.problem import Problem
+from dilutio.studies.fit.result import FitResult, summarise
+from dilutio.studies.fit.saved import SavedFit
+from dilutio.studies.fit.search import Outcome, converge, fit_jointly
+from dilutio.studies.fit.validation import leave_each_out
+from dilutio.studies.stages import Progress, silent
+from dilutio.tables import Notes
+
+Data = str | Path | Iterable[str | Path | Batch]
+
+
+def fit(
+    file: str | Path,
+    data: Data = (),
+    *,
+    database: str | Path = "dilutio.db",
+    runs: Sequence[int | str] = (),
+    constants: Mapping[str, float] | None = None,
+    running: Collection[str] = (),
+    earlier: SavedFit | None = None,
+    cross_validate: bool = True,
+    progress: Progress = silent,
+) -> FitResult:
+    """Fit the `[model]` of a reactor file to files, folders or `Batch`es, and to `runs` of a database.
+
+    With `earlier`, they are added to that fit. `running` names the batches that have samples to come.
+    Raises `InputError` for bad input, and `JobError` if the model does not integrate or the fit does not
+    converge.
+    """
+    plan = Engine.from_file(file, constants=constants).plan
+    problem, notes = Problem(plan), Notes()
+    batches = _gather(problem, data, notes, progress)
+    batches += stored_batches(plan, database, runs, problem.recorded) if runs else []
+    batches = _marked(batches, running)
+    try:
+        if earlier:
+            return _update(plan, earlier, batches, [*map(str, notes)], cross_validate, progress)
+        return fit_batches(problem, batches, [*map(str, notes)], cross_validate, progress)
+    except InputError as error:  # a row that was left out may be why there are too few
+        raise InputError(*error.faults, *notes) from None
+
+
+def fit_batches(
+    problem: Problem, batches: list[Batch], notes: list[str], cross_validate: bool, progress: Progress
+) -> FitResult:
+    """The joint fit."""
+    if not batches:
+        raise InputError("There is nothing to fit to. Name files of batches, or runs of the database.")
+    bench = Bench(problem)
+    experiments = [bench.prepare(batch) for batch in batches]
+    measured = {signal for experiment in experiments for signal in experiment.signals.tolist()}
+    for name in (name for index, name in enumerate(problem.targets) if index not in measured):
+        if problem.settings.measured:
+            raise InputError(f"No batch has a value of {name}, which [fit.measured] lists. Check its column.")
+        notes = [*notes, f"No batch has a value of {name}, so the fit rests on the other signals."]
+    return report(fit_jointly(problem, experiments, progress), notes, cross_validate, progress)
+
+
+def report(outcome: Outcome, notes: Sequence[str], cross_validate: bool, progress: Progress) -> FitResult:
+    """The result of a joint fit."""
+    batches = [experiment.batch for experiment in outcome.experiments]
+    left_out = leave_each_out(outcome, progress) if cross_validate and len(batches) > 1 else ()
+    return summarise(outcome, batches, len(batches), left_out, notes)
+
+
+def _gather(problem: Problem, data: Data, notes: Notes, progress: Progress) -> list[Batch]:
+    given = [data] if isinstance(data, str | Path) else list(data)
+    paths = [Path(item) for item in given if not isinstance(item, Batch)]
+    progress("Reading", 0, None)
+    batches = read_batches(problem.plan, paths, problem.recorded, problem.required, notes)
+    return batches + [item for item in given if isinstance(item, Batch)]
+
+
+def _marked(batches: list[Batch], running: Collection[str]) -> list[Batch]:
+    names = Counter(batch.name for batch in batches)
+    for name in (name for name, count in names.items() if count > 1):
+        raise InputError(f"Two batches are called {name}. Rename one.")
+    chosen = set()
+    for given in running:
+        found = [given] if given in names else [name for name in names if name.endswith(f":{given}")]
+        if len(found) != 1:
+            raise InputError(f"{quoted(given)} is not one of the batches given.{did_you_mean(given, names)}")
+        chosen.update(found)
+    return [replace(batch, running=True) if batch.name in chosen else batch for batch in batches]
+
+
+def _update(
+    plan: Plan,
+    earlier: SavedFit,
+    given: list[Batch],
+    notes: list[str],
+    cross_validate: bool,
+    progress: Progress,
+) -> FitResult:
+    """Xuyen (1977), chapter IV. The linearisation of old batches ages, so all are refitted once they double."""
+    before = earlier.batches()
+    batches = before | {b.name: before[b.name].extended_by(b) if b.name in before else b for b in given}
+    finished = {name: batch for name, batch in before.items() if not batch.running}
+    fresh = [batch for name, batch in batches.items() if name not in finished]
+    problem, why = Problem(plan), None
+    if problem.digest() != earlier.digest or (len(problem.targets), problem.fitted) != (
+        len(earlier.levels),
+        tuple(earlier.origin),
+    ):
+        why = "the model or [fit] has changed"
+    elif any(_changed(batch, batches[name]) for name, batch in finished.items()):
+        why = "a finished batch has changed"
+    elif len(batches) >= 2 * earlier.jointly_fitted:
+        why = "their number has doubled"
+    elif not fresh or not finished:
+        why = "none is new" if finished else "none had finished"
+    if why:
+        notes = [*notes, f"All {len(batches)} batches were fitted afresh, as {why}."]
+        return fit_batches(problem, [*batches.values()], notes, cross_validate, progress)
+    problem, levels, prior = Problem(plan, earlier.origin), np.array(earlier.levels), earlier.evidence
+    bench = Bench(problem)
+    experiments = [bench.prepare(batch).weighted(levels) for batch in fresh]
+    if prior.freedom + sum(len(experiment.times) - len(experiment.free) for experiment in experiments) < 1:
+        raise InputError("Too few points: there are no more measurements than unknowns.")
+    found = converge(
+        problem, experiments, prior.centre, [e.first_guess for e in experiments], prior, progress
+    )
+    outcome = Outcome(problem, experiments, levels, found, prior)
+    return summarise(outcome, [*batches.values()], earlier.jointly_fitted, (), notes)
+
+
+def _changed(old: Batch, new: Batch) -> bool:
+    return (old.size, old.constants, old.running) != (new.size, new.constants, new.running)

@@ -1,0 +1,151 @@
+"""What `[optimize]` asks for, with its defaults filled in: the conditions, and what counts as productivity."""
+
+import ast
+from collections.abc import Iterator, Mapping
+
+from dilutio.core import units
+from dilutio.core.errors import Fault, InputError, did_you_mean, quoted
+from dilutio.core.expressions import Expression, signal
+from dilutio.engine.plan import Plan
+from dilutio.engine.settings.desk import Optimize
+from dilutio.model.steady_state import Chemostat, Conditions, SteadyState, net_rate
+from dilutio.studies.model_inputs import derived_signals, flow_formulas, network_of
+
+
+class Process:
+    """A file's model, run as a chemostat. `values` are steady values of signals, beside the file's."""
+
+    def __init__(self, plan: Plan, values: Mapping[str, float]) -> None:
+        self.plan = plan
+        self.network = network = network_of(plan)
+        self.settings = settings = plan.file.optimize or Optimize()
+        self.values = settings.values | dict(values)
+        self.ranges = {name: span for name, span in settings.vary.items() if name not in values}
+        self.chemostat = Chemostat(network)
+        self._derived, self._flows = derived_signals(plan), flow_formulas(plan)
+        self._passage = settings.recycle.passage() if settings.recycle else {}
+        self.product = settings.product or next(filter(None, network.biomass), None)
+        self._refuse(*self._faults())
+        rates = [rate for rate in network.rates if rate]
+        named = dict(zip(network.reactions, rates, strict=True))
+        named |= {gas: net_rate(row, rates) for gas, row in network.gases.items()}
+        own = {*network.species, *network.parameters}
+        if settings.maximize:
+            formula = network.expand(settings.maximize)
+            self._objective = formula.substitute({n: rate for n, rate in named.items() if n not in own})
+        else:
+            flow = ast.BinOp(signal("model.dilution").tree, ast.Mult(), signal(self.product or "").tree)
+            leaving = ast.Constant(self._passage.get(self.product or "", 1.0))
+            self._objective = Expression(ast.BinOp(flow, ast.Mult(), leaving))
+        own |= {"model.dilution", *(f"model.{name}_in" for name in network.species)}
+        self._signals = [n for n in dict.fromkeys([*network.forcing, *self._objective.names]) if n not in own]
+        self._refuse(*self._unused())
+
+    @property
+    def unit(self) -> str:
+        """That of the productivity, if it is known."""
+        unit = "" if self.settings.maximize else self.network.model.species[self.product or ""].unit
+        return f"{unit}/h" if unit else ""
+
+    def temperature(self, varied: Mapping[str, float]) -> float | None:
+        """The value that is one by its unit or by its name, if any is."""
+        given = {**varied, **self.values, **self.plan.file.constants}
+        named = [name for name in given if name == "T" or name.lower() in ("temp", "temperature")]
+        signals = self.plan.signals
+        named = named or [n for n in given if n in signals and units.convertible(signals[n].unit, "K")]
+        return given[named[0]] if named else None
+
+    def conditions(self, varied: Mapping[str, float]) -> Conditions:
+        """With these values of what is searched."""
+        given, feeds, species = self.values | dict(varied), self.network.model.feeds, self.network.species
+
+        def flow(key: str) -> float:
+            return self._evaluate(self._flows[key], given) if key in self._flows else 0.0
+
+        if feeds:  # several feeds keep the ratio of their flows
+            shares = {name: flow(f"feeds.{name}.flow") if len(feeds) > 1 else 1.0 for name in feeds}
+            if not (total := sum(shares.values())) > 0:
+                self._refuse(
+                    Fault("optimize.values", "must give the feeds flows above zero, for their ratio.")
+                )
+            feed = {
+                name: sum(
+                    share / total * flow(f"feeds.{n}.concentrations.{name}") for n, share in shares.items()
+                )
+                for name in species
+            }
+        else:
+            feed = {name: flow(f"species.{name}.feed") for name in species}
+        values = {name: value for name, value in given.items() if name in self.network.parameters}
+        values |= {name: self._evaluate(signal(name), given) for name in self._signals}
+        return Conditions(feed, values, self._passage, {n: flow(f"species.{n}.gas_outflow") for n in species})
+
+    def productivity(self, state: SteadyState, conditions: Conditions) -> float:
+        """What is maximised; minus infinity where it has no value."""
+        values = {**self.network.parameters, **conditions.values, "model.dilution": state.dilution}
+        values |= {f"model.{name}_in": value for name, value in conditions.feed.items()}
+        result = self._objective(values | dict(zip(self.network.species, state.concentrations, strict=True)))
+        return -float("inf") if result is None else result
+
+    def _evaluate(self, formula: Expression, given: Mapping[str, float]) -> float:
+        if (value := self._try(formula, given)) is not None:
+            return value
+        missing = [name for name in self._behind(formula.names, given) if name not in given]
+        if missing := [name for name in missing if not self._formula_of(name)]:
+            message = (
+                f"needs a steady value of {', '.join(missing)}, as in values = {{ {missing[0]} = 1.5 }}."
+            )
+            raise InputError.at(f"{self.plan.source}: optimize", message)
+        raise InputError.at(self.plan.source, f"{quoted(formula.text)} has no value at {dict(given)}.")
+
+    def _try(self, formula: Expression, given: Mapping[str, float]) -> float | None:
+        def value(name: str) -> float | None:
+            own = self._formula_of(name)
+            return given[name] if name in given else own and self._try(own, given)
+
+        return formula({name: value(name) for name in formula.names})
+
+    def _formula_of(self, name: str) -> Expression | None:
+        return self._flows.get("volume") if name == "model.volume" else self._derived.get(name)
+
+    def _behind(self, names: tuple[str, ...], given: Mapping[str, object]) -> list[str]:
+        found = dict.fromkeys(names)
+        for name in names:
+            if name not in given and (formula := self._formula_of(name)):
+                found |= dict.fromkeys(self._behind(formula.names, given))
+        return list(found)
+
+    def _unused(self) -> Iterator[Fault]:
+        formulas = [f for row in (*self.network.yields, self.network.rates) for f in row if f]
+        formulas += [self._objective, *(f for key, f in self._flows.items() if key != "dilution")]
+        used = self._behind(tuple(name for f in formulas for name in f.names), self.values | self.ranges)
+        for name in self.ranges:
+            if name not in used:
+                yield Fault(f"optimize.vary.{name}", "has no effect on the steady state. Use it in [model].")
+
+    def _faults(self) -> Iterator[Fault]:
+        network, settings = self.network, self.settings
+        if not network.fed:
+            yield Fault(
+                "model", "has no feed, and so no steady state. Give it a dilution, and a species a feed."
+            )
+        if not self.product and not settings.maximize:
+            yield Fault("optimize.product", "is needed, as no reaction has a biomass.")
+        for name in (*filter(None, [settings.product]), *self._passage):
+            if name not in network.species:
+                yield Fault("optimize", f"{name} is no species.{did_you_mean(name, network.species)}")
+        known = [*self.plan.signals, *network.parameters]
+        for name in (*self.ranges, *self.values):
+            if name in self.plan.file.constants:
+                yield Fault("optimize", f"{name} is a constant. To search it, move it to [model.parameters].")
+            elif name not in known:
+                hint = did_you_mean(name, [*known, *self.plan.file.constants])
+                yield Fault("optimize", f"{quoted(name)} is no constant, signal or parameter.{hint}")
+        known += [*network.species, *network.model.parameters, *network.reactions, *network.gases]
+        for name in settings.maximize.names if settings.maximize else ():
+            if name not in known:
+                yield Fault("optimize.maximize", f"{name} is no name of the file.{did_you_mean(name, known)}")
+
+    def _refuse(self, *faults: Fault) -> None:
+        if faults:
+            raise InputError(*(Fault(f"{self.plan.source}: {f.place}", f.message) for f in faults))
