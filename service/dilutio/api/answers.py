@@ -3,13 +3,15 @@
 from datetime import datetime
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, computed_field
 
 from dilutio.core.block import Priority
 from dilutio.core.signals import Quality, Source
 from dilutio.engine import Mode
 from dilutio.runtime import messages
 from dilutio.store import SERVICE, Role
+
+_KEY_SIGNALS = 4
 
 
 class Answer(BaseModel):
@@ -33,18 +35,22 @@ class Reactor(Answer):
 
     name: str
     description: str
-    local: bool = Field(True, description="Whether this service runs it.")
-    machine: str | None = Field(None, description="If it is not local: where it runs, or last did.")
+    local: bool = Field(default=True, description="Whether this service runs it.")
+    machine: str | None = Field(default=None, description="If it is not local: where it runs, or last did.")
     mode: Mode
-    reason: str | None = Field(None, description="Why it is in this mode, or why the output is overridden.")
+    reason: str | None = Field(
+        default=None, description="Why it is in this mode, or why the output is overridden."
+    )
     connected: bool = Field(description="Whether this service is connected to its PLC.")
     connection_error: str | None = None
     cycling: bool = Field(description="Whether cycles come when they are due.")
-    beating: bool | None = Field(None, description="Whether the heartbeat moves.")
+    beating: bool | None = Field(default=None, description="Whether the heartbeat moves.")
     permissive: bool | None = None
-    recording: bool | None = Field(None, description="False while nothing can be written to any disk.")
+    recording: bool | None = Field(
+        default=None, description="False while nothing can be written to any disk."
+    )
     setpoint: float | None = Field(description="Null without a controller, or if it follows a formula.")
-    manual_output: float | None = Field(None, description="What manual writes; null in other modes.")
+    manual_output: float | None = Field(default=None, description="What manual writes; null in other modes.")
     output: float | None = Field(description="What the PLC last confirmed; null while nothing is written.")
     cycle: int = Field(description="The number of the last cycle; 0 before the first.")
     time: datetime | None = Field(description="The time of the last cycle.")
@@ -53,7 +59,7 @@ class Reactor(Answer):
     period_s: float
     run: str = Field(description="The run's name; empty for one that nobody started.")
     run_start: datetime | None
-    active_alarms: int | None = Field(None, description="Not counting the shelved ones.")
+    active_alarms: int | None = Field(default=None, description="Not counting the shelved ones.")
     unacknowledged_alarms: int | None = None
 
 
@@ -76,18 +82,35 @@ class Description(Answer):
     period_s: float
     signals: list[Signal]
     modes: list[Mode] = ["monitor"]
-    controlled: str | None = Field(None, description="The signal that the controller holds, if it is one.")
+    controlled: str | None = Field(
+        default=None, description="The signal that the controller holds, if it is one."
+    )
     setpoint_range: tuple[float | None, float | None] | None = Field(
-        None, description="Null if no setpoint can be set. An open end is null."
+        default=None, description="Null if no setpoint can be set. An open end is null."
     )
     setpoint_unit: str = ""
-    output_limits: tuple[float, float] | None = Field(None, description="Null without an actuator.")
+    output_limits: tuple[float, float] | None = Field(default=None, description="Null without an actuator.")
     output_unit: str = ""
-    applied: str | None = Field(None, description="The signal that shows what really acts, if it is one.")
-    lab_values: list[str] = Field([], description="The names that a sample's values may have.")
-    solutes: list[str] = Field([], description="The names that an addition's concentrations may have.")
+    applied: str | None = Field(
+        default=None, description="The signal that shows what really acts, if it is one."
+    )
+    lab_values: list[str] = Field(default=[], description="The names that a sample's values may have.")
+    solutes: list[str] = Field(
+        default=[], description="The names that an addition's concentrations may have."
+    )
     takes_additions: bool = False
-    constants: dict[str, float] = Field({}, description="Those in force, with the run's own.")
+    constants: dict[str, float] = Field(default={}, description="Those in force, with the run's own.")
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def key_signals(self) -> list[str]:
+        """The few that say most: what is controlled and what acts, an estimate of each quantity, then tags."""
+        bands = {name for s in self.signals for name in (s.sd, *(s.bounds or ()))}
+        estimates = [s for s in self.signals if s.source == "estimate" and s.name not in bands]
+        leading = {s.estimates: s.name for s in estimates if s.estimates or s.name.endswith(".mu")}
+        names = [self.controlled, self.applied, *(leading.values() or (s.name for s in estimates))]
+        names += [s.name for s in self.signals if s.source == "tag" and s.name not in leading]
+        return [*dict.fromkeys(filter(None, names))][:_KEY_SIGNALS]
 
     @classmethod
     def of(cls, told: messages.Description) -> Self:

@@ -8,8 +8,9 @@ from dilutio.api import answers
 from dilutio.core.durations import parse_duration
 from dilutio.core.errors import InputError
 from dilutio.core.signals import Quality
-from dilutio.engine import Engine
+from dilutio.engine import Engine, Mode
 from dilutio.engine.document import parse_toml
+from dilutio.runtime.views import describe
 from dilutio.store import Store, StoredReactor
 
 #: The last stored cycle of a running reactor is no older than three periods and this.
@@ -52,7 +53,8 @@ class Elsewhere:
             )
             for s in description.signals
         }
-        number, time, mode = (cycle.number, cycle.time, cycle.mode) if cycle else (0, None, "monitor")
+        number, time = (cycle.number, cycle.time) if cycle else (0, None)
+        mode: Mode = cycle.mode if cycle else "monitor"
         latest = answers.Latest(time=time, cycle=number, mode=mode, reason=None, signals=signals)
         now = time if plant_clock else datetime.now(UTC)
         recent = bool(now and time and now - time < timedelta(seconds=3 * description.period_s) + _LAG)
@@ -77,8 +79,6 @@ class Elsewhere:
         return Stored(reactor, description, latest)
 
     def _read_standing(self, name: str, _file: int, _run: int) -> _Standing:
-        from dilutio.runtime.views import describe
-
         file, run = self._store.files(name)[-1], self._store.runs(name)[-1]
         tables = parse_toml(file.text)
         try:
@@ -93,4 +93,5 @@ class Elsewhere:
                 signals=[answers.Signal(**signal._asdict(), range=None) for signal in signals],
                 lab_values=[signal.name for signal in signals if signal.source == "lab"],
             )
-        return _Standing(description, "clock" in tables.get("opcua", {}), run.name, run.start)
+        start = next(iter(self._store.history(name, [], run=run.number, points=1).time), run.start)
+        return _Standing(description, "clock" in tables.get("opcua", {}), run.name, start)

@@ -35,7 +35,7 @@ _CALLERS = TypeAdapter(dict[str, Caller])
 class Keyring:
     """The tokens in force. `copy` is the file that carries their hashes over a restart."""
 
-    def __init__(self, tokens: Tokens, operator_token: str | None, copy: Path | None) -> None:
+    def __init__(self, tokens: Tokens, operator_token: str | None, copy: Path) -> None:
         self._tokens, self._copy = tokens, copy
         self._fixed = {token_digest(operator_token.strip()): ENVIRONMENT} if operator_token else {}
         self._stored = Cached(self._read, self._read_copy())
@@ -66,9 +66,8 @@ class Keyring:
 
     def _read(self) -> dict[str, Caller] | None:
         found = {digest: Caller(token.name, token.role) for digest, token in self._tokens.in_force().items()}
-        if self._copy and found != self._read_copy():
+        if found != self._read_copy():
             try:
-                self._copy.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(self._copy) as file:
                     file.write_bytes(_CALLERS.dump_json(found))
             except (OSError, InputError):
@@ -78,5 +77,5 @@ class Keyring:
 
     def _read_copy(self) -> dict[str, Caller] | None:
         with suppress(OSError, ValidationError):
-            return _CALLERS.validate_json(self._copy.read_bytes()) if self._copy else None
+            return _CALLERS.validate_json(self._copy.read_bytes())
         return None

@@ -18,7 +18,6 @@ from dilutio.store import NotFoundError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_KEY_VALUES = 4
 #: A list of reactors shows the others as they were this many seconds ago, and waits no longer for them.
 _OTHERS_AGE, _OTHERS_PATIENCE = 1.0, 2.0
 
@@ -122,14 +121,7 @@ class Reactors:
 
 
 def _key_values(description: answers.Description, latest: answers.Latest) -> list[answers.KeyValue]:
-    """What is controlled and what acts; then one estimate of each quantity; then what is measured."""
     signals = {signal.name: signal for signal in description.signals}
-    bands = {name for signal in signals.values() for name in (signal.sd, *(signal.bounds or ()))}
-    estimates = [s for s in signals.values() if s.source == "estimate" and s.name not in bands]
-    leading = {s.estimates: s.name for s in estimates if s.estimates or s.name.endswith(".mu")}
-    names = [description.controlled, description.applied, *leading.values()]
-    names += [s.name for s in estimates[: _KEY_VALUES * (not leading)]]
-    names += [s.name for s in signals.values() if s.source == "tag"]
     return [
         answers.KeyValue(
             name=name,
@@ -137,7 +129,7 @@ def _key_values(description: answers.Description, latest: answers.Latest) -> lis
             controlled=name == description.controlled,
             **dict(latest.signals[name]),
         )
-        for name in [*dict.fromkeys(filter(None, names))][:_KEY_VALUES]
+        for name in description.key_signals
     ]
 
 

@@ -17,6 +17,14 @@ export function reading(value) {
   return size >= 1000 ? value.toFixed(0) : value.toPrecision(size < 0.01 ? 3 : 4);
 }
 
+/** A value and its uncertainty, both to the second digit of that. */
+export function withMargin(value, margin) {
+  if (!Number.isFinite(value) || !(margin > 0)) return reading(value);
+  const decimals = Math.max(1 - Math.floor(Math.log10(margin)), 0);
+  const shown = (number) => (decimals > 6 || margin >= 1e7 ? reading(number) : number.toFixed(decimals));
+  return `${shown(value)} ± ${shown(margin)}`;
+}
+
 /** A value that someone entered, or a limit: all its digits, and no more. */
 export const exact = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(10))) : "—");
 

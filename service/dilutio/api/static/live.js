@@ -8,12 +8,15 @@ const TAIL = 1000;
 
 export const timed = (row) => ({ ...row, time: Date.parse(row.time) });
 
+/** Whether the last cycle no longer tells the state of the plant. */
+export const isStale = ({ local, connected, cycling }, lost) => Boolean(lost) || !cycling || (local && !connected);
+
 /** Sends "described" (a new file or run), "cycle", "event", "gap" (something was missed) and "change". */
 export class LiveReactor extends EventTarget {
   description = null;
   status = null;
   alarms = [];
-  /** The last cycle: {number, time, values, signals, broken}. */
+  /** The last cycle: {number, time, values, signals, broken}. `broken` is null if the one before is unknown. */
   latest = null;
   tail = [];
   /** Null while in touch with the service; else {error, since}. */
@@ -56,10 +59,13 @@ export class LiveReactor extends EventTarget {
     return this.status.period_s * 1000;
   }
 
-  /** Whether the last cycle no longer tells the state of the plant. */
   get stale() {
-    const { local, connected, cycling } = this.status;
-    return Boolean(this.lost) || !cycling || (local && !connected);
+    return isStale(this.status, this.lost);
+  }
+
+  /** Whether `now` may be behind the truth. */
+  get clockStands() {
+    return this.status.plant_clock && this.stale;
   }
 
   async command(method, parts, body) {
@@ -88,7 +94,7 @@ export class LiveReactor extends EventTarget {
     const [before, time, values] = [this.latest, Date.parse(text), {}];
     if (number === before?.number) return;
     for (const name in signals) values[name] = signals[name].value;
-    const broken = !before || !(time - before.time <= 3.5 * this.period * (number - before.number));
+    const broken = before ? !(time - before.time <= 3.5 * this.period * (number - before.number)) : null;
     if (time < before?.time) this.tail = []; // a simulated plant has started again
     if (text) this.tail.push({ time, values, broken });
     if (this.tail.length >= 2 * TAIL) this.tail = this.tail.slice(-TAIL);
@@ -106,6 +112,9 @@ export class LiveReactor extends EventTarget {
   }
 }
 
+/** The database has everything that was streamed this many ms ago. */
+export const STORED = 2500;
+
 /** Call `load` now, and again after events of these kinds and after a gap, until `signal` aborts.
  *
  * The database is a moment behind the stream, so an event is followed by an early and a late look.
@@ -118,7 +127,7 @@ export function keepLoaded(reactor, kinds, load, signal) {
     setTimeout(() => due.delete(delay) && run(), delay);
   };
   const run = () => signal.aborted || reactor.lost || load().catch(() => later(5000));
-  const soon = () => [300, 2500].forEach(later);
+  const soon = () => [300, STORED].forEach(later);
   reactor.on("event", ({ kind }) => (!kinds || kinds.includes(kind)) && soon(), signal);
   reactor.on("gap", soon, signal);
   run();

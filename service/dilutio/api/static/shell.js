@@ -7,6 +7,10 @@ import { session, signInForm, signOut } from "./session.js";
 
 const byId = (id) => document.getElementById(id);
 
+new ResizeObserver(([{ contentRect }]) => {
+  document.documentElement.style.setProperty("--top", `${contentRect.height}px`);
+}).observe(byId("banners"));
+
 export function showPlace(reactor) {
   document.title = reactor ? `${reactor} · dilutio` : "dilutio";
   fill(byId("trail"), session.can_read && h("a", { href: "#/reactors" }, "Reactors"), reactor && h("span", reactor));

@@ -22,13 +22,13 @@ export class Axis {
     for (const { time, label, major } of ticks) {
       ink.font = major ? `bold ${font}` : font;
       ink.fillStyle = major ? COLOURS.cursor : COLOURS.label;
-      ink.fillText(label, Math.min(x(time), right - 8), 11);
+      ink.fillText(label, Math.min(x(time), right + 8 - ink.measureText(label).width / 2), 11);
       rule(ink, x(time), 20, x(time), height, major ? COLOURS.day : COLOURS.grid);
     }
     ink.font = font;
     ink.fillStyle = COLOURS.label;
     ink.textAlign = "right";
-    ink.fillText("Events", left - 10, height - 11);
+    ink.fillText("Events", left - 12, height - 11);
     ink.textAlign = "center";
     ink.font = `bold ${font}`;
     const alarmsLast = marks.toSorted((a, b) => (a.kind === "alarm_raised") - (b.kind === "alarm_raised"));

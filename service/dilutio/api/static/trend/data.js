@@ -24,14 +24,14 @@ export class TrendData {
     this.#reactor = reactor;
   }
 
-  /** Fetch a window. If loads overlap, the last one to begin counts. */
-  async load(signals, window, runs) {
+  /** Fetch a window, which may be the `whole` run. If loads overlap, the last one to begin counts. */
+  async load(signals, window, whole, runs) {
     const ticket = ++this.#loads;
     const span = window.end - window.start;
     const ahead = { start: window.start, end: window.end + span };
     this.earlierEnd = runs.length ? ahead.end : Infinity;
     const [series, earlier] = await Promise.all([
-      this.#history(signals, window),
+      this.#history(signals, window, { whole }),
       Promise.all(runs.map((run) => this.#earlier(signals, ahead, run))),
     ]).catch((problem) => {
       // Without the database, the cycles that were streamed are still worth seeing.
@@ -62,12 +62,12 @@ export class TrendData {
     if (MARKED.includes(event.kind)) this.marks = [...this.marks.slice(1 - MOST_MARKS), event];
   }
 
-  async #history(signals, { start, end }, { run, points = POINTS, shift = 0 } = {}) {
+  async #history(signals, { start, end }, { whole, run, points = POINTS, shift = 0 }) {
     if (!signals.length) return new Series([]);
     // A cycle beyond each edge lets a line cross a window that is shorter than the period.
     const margin = 1.5 * this.#reactor.period;
-    const query = { signals, run, points, start: iso(start - margin - shift), end: iso(end + margin - shift) };
-    const history = await get(this.#reactor.path("history"), query);
+    const range = !whole && { start: iso(start - margin - shift), end: iso(end + margin - shift) };
+    const history = await get(this.#reactor.path("history"), { signals, run, points, ...range });
     return Series.fromHistory(history, this.#reactor.period, end - start, shift);
   }
 
@@ -77,7 +77,9 @@ export class TrendData {
   }
 
   async #earlier(signals, window, run) {
-    const shift = Date.parse(this.#reactor.status.run_start ?? run.start) - Date.parse(run.start);
+    // A run counts from its first cycle, which may come long after it was started.
+    const { time } = await get(this.#reactor.path("history"), { run: run.id, points: 1, signals: signals[0] });
+    const shift = (Date.parse(this.#reactor.status.run_start) || window.start) - Date.parse(time[0] ?? run.start);
     const [series, samples] = await Promise.all([
       this.#history(signals, window, { run: run.id, points: 2 * POINTS, shift }),
       this.#samples(shift, run.id),

@@ -1,9 +1,9 @@
 // Which plots a reactor gets, from the description of its signals alone.
 //
-// A plot is {id, title, unit, pens, limits, shown}. A pen is {label, description, style} and any of:
-// `signal` (a line), `sd` (a band of two standard deviations), `bounds` (a band) or `lab` (points).
+// A plot is {id, title, unit, pens, limits, shown}. A pen is {label, description, style} with `lab` (points),
+// or with `signal` (a line) and perhaps `sd` or `bounds` (its band).
 
-const SHOWN_AT_FIRST = 8;
+const SHOWN_AT_FIRST = 12;
 
 // Lines differ in dash as well as in colour, and none has the colour of an alarm.
 const INK = "#27313b";
@@ -15,14 +15,15 @@ const ESTIMATED = [
   { colour: "#55708a", width: 1.8, dash: [8, 3, 2, 3] },
 ];
 const SETPOINT = { colour: "#1763a6", dash: [6, 4], steps: true };
-const ADVICE = { colour: "#6b7682", dash: [2, 3] };
+const ADVICE = { colour: "#6b7682", dash: [2, 3], steps: true };
 const COMMAND = { colour: "#1763a6", width: 1.8, steps: true };
 
 export function layOut({ signals, controlled, applied, setpoint_unit, output_unit, output_limits }) {
   const byName = new Map(signals.map((signal) => [signal.name, signal]));
   const families = new Map();
-  for (const signal of withBands(signals)) {
-    const key = JSON.stringify([quantity(signal, byName), signal.unit]);
+  const bands = new Set(signals.flatMap((signal) => [signal.sd, ...(signal.bounds ?? [])]));
+  for (const signal of signals.filter(({ name }) => !bands.has(name))) {
+    const key = JSON.stringify([quantity(signal), signal.unit]);
     families.set(key, [...(families.get(key) ?? []), signal]);
   }
   const take = (name) => {
@@ -36,7 +37,7 @@ export function layOut({ signals, controlled, applied, setpoint_unit, output_uni
   if (byName.has("controller.setpoint")) {
     const held = take(controlled);
     if (held.length) plots.push(plot(held));
-    const pens = [...own("controller.setpoint", "Setpoint", SETPOINT), ...own("controller.working_setpoint", "Ramp", ADVICE)];
+    const pens = [...own("controller.setpoint", "Setpoint", SETPOINT), ...own("controller.working_setpoint", "On its ramp", ADVICE)];
     if (plots[0]?.unit === setpoint_unit) plots[0].pens.push(...pens);
     else plots.push({ id: "controller.setpoint", title: "Setpoint", unit: setpoint_unit, pens });
   }
@@ -58,27 +59,12 @@ export function layOut({ signals, controlled, applied, setpoint_unit, output_uni
   ];
 }
 
-/** The signals, without those that are only another's uncertainty. Bounds with no centre become one entry. */
-function withBands(signals) {
-  const names = new Set(signals.map((signal) => signal.name));
-  const parts = new Set(signals.flatMap((signal) => [signal.sd, ...(signal.bounds ?? [])]));
-  return signals.flatMap((signal) => {
-    if (parts.has(signal.name)) return [];
-    const [, stem, side] = signal.name.match(/^(.+)_(low|high)$/) ?? [];
-    if (signal.source !== "estimate" || !names.has(`${stem}_low`) || !names.has(`${stem}_high`)) return [signal];
-    if (side === "low") return [];
-    const description = signal.description.replace(/,? ?(guaranteed )?upper bound( of| on)? ?/i, "");
-    return [{ ...signal, description, stem, bounds: [`${stem}_low`, signal.name] }];
-  });
-}
-
 /** What a signal is a value of. Signals of one quantity and one unit share a plot. */
-function quantity(signal, byName) {
+function quantity(signal) {
   if (signal.source !== "estimate") return signal.name;
-  const output = (signal.stem ?? signal.name).split(".").at(-1);
+  const output = signal.name.split(".").at(-1);
   // Two filters' `value` are different things; two estimates of `mu` are the same.
-  const alike = signal.stem || ["mu", "X"].includes(output) || byName.has(output);
-  return signal.estimates ?? (alike ? output : signal.name);
+  return signal.estimates ?? (["mu", "X"].includes(output) ? output : signal.name);
 }
 
 function rank(family) {
@@ -97,10 +83,10 @@ function plot(family) {
 
 function pensOf(family) {
   let [measured, estimated] = [0, 0];
-  const pens = family.map(({ name, stem, source, description, sd, bounds }) => {
+  const pens = family.map(({ name, source, description, sd, bounds }) => {
     if (source === "lab") return { lab: name, label: `${name}, lab`, description, style: { colour: INK } };
     const style = source === "estimate" ? ESTIMATED[estimated++ % ESTIMATED.length] : MEASURED[measured++ % 2];
-    return { signal: stem ? null : name, label: stem ?? name, description, sd, bounds, style };
+    return { signal: name, label: name, description, sd, bounds, style };
   });
   return pens.sort((a, b) => Boolean(a.lab) - Boolean(b.lab));
 }
@@ -112,4 +98,4 @@ export function signalsOf(plots) {
 }
 
 /** The pen of a plot that earlier runs are compared by. */
-export const leadingPen = ({ pens }) => pens.find((pen) => pen.signal || pen.bounds);
+export const leadingPen = ({ pens }) => pens.find((pen) => pen.signal);

@@ -12,7 +12,7 @@ export function sheet(canvas, { start, end }, margin = MARGIN) {
   const ink = canvas.getContext("2d");
   ink.setTransform(density, 0, 0, density, 0, 0);
   ink.clearRect(0, 0, width, height);
-  ink.font = '11px system-ui, "Segoe UI", "Liberation Sans", sans-serif';
+  ink.font = '11px -apple-system, "Segoe UI", Roboto, "Liberation Sans", sans-serif';
   ink.lineJoin = "round";
   const [left, right] = [margin.left, width - margin.right];
   return { ink, height, left, right, x: (time) => left + ((time - start) / (end - start)) * (right - left) };

@@ -1,7 +1,7 @@
 // One plot: its legend, which reads out the values at the cursor, and its canvas.
 
 import { h, refill, setText } from "../dom.js";
-import { reading, runName, unitOf, withUnit } from "../format.js";
+import { exact, reading, runName, unitOf, withMargin, withUnit } from "../format.js";
 import { leadingPen } from "./layout.js";
 import { COLOURS, band, line, point, rule, sheet, swatch } from "./paint.js";
 import { valueScale } from "./scale.js";
@@ -24,7 +24,7 @@ export class Plot {
   #traces({ series, samples, earlier }) {
     const lead = leadingPen(this.layout);
     const before = earlier.flatMap((other, i) => {
-      const pens = lead ? [{ signal: lead.signal, bounds: lead.signal ? null : lead.bounds }] : [];
+      const pens = lead ? [{ signal: lead.signal }] : [];
       const lab = this.layout.pens.find((pen) => pen.lab);
       if (lab) pens.push({ lab: lab.lab, unlisted: Boolean(lead) });
       return pens.map((pen) => ({ ...other, pen: { ...pen, label: runName(other.run), style: EARLIER[i] } }));
@@ -46,7 +46,7 @@ export class Plot {
       const stored = (name) => series.columns.get(name)?.mean[index];
       const value = cursor === null && !run ? (name) => newest?.values[name] : stored;
       const drawn = pen.lab && samples.findLast((s) => s.values[pen.lab] != null && s.time <= time + reach);
-      setText(this.#readouts[i], withUnit(pen.lab ? reading(drawn?.values[pen.lab]) : readout(pen, value), this.layout.unit));
+      setText(this.#readouts[i], withUnit(pen.lab ? exact(drawn?.values[pen.lab]) : readout(pen, value), this.layout.unit));
     });
   }
 
@@ -127,12 +127,8 @@ function extent(traces) {
 }
 
 function readout({ signal, sd, bounds }, value) {
-  const centre = reading(value(signal));
-  if (bounds && Number.isFinite(value(bounds[0]))) {
-    const between = bounds.map((name) => reading(value(name))).join(" to ");
-    return signal ? `${centre} (${between})` : between;
-  }
-  return sd && Number.isFinite(value(sd)) ? `${centre} ± ${Number((2 * value(sd)).toPrecision(2))}` : centre;
+  if (bounds && Number.isFinite(value(bounds[0]))) return bounds.map((name) => reading(value(name))).join(" to ");
+  return sd ? withMargin(value(signal), 2 * value(sd)) : reading(value(signal));
 }
 
 function hint({ description, sd, bounds }) {

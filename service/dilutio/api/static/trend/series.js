@@ -8,6 +8,8 @@ export class Series {
   time = [];
   /** Whether the line is broken before each point, because no cycles ran. */
   broken = [];
+  /** The longest step that is no gap. */
+  #longest = Infinity;
 
   constructor(names) {
     this.columns = new Map(names.map((name) => [name, { mean: [], min: [], max: [] }]));
@@ -19,8 +21,8 @@ export class Series {
     const time = (series.time = history.time.map((text) => Date.parse(text) + shift));
     const steps = time.slice(1).map((at, i) => at - time[i]);
     const usual = steps.toSorted((a, b) => a - b)[steps.length >> 1];
-    const longest = 3.5 * Math.max(period, Math.min(usual, (10 * span) / POINTS));
-    series.broken = time.map((_, i) => i === 0 || steps[i - 1] > longest);
+    series.#longest = 3.5 * Math.max(period, Math.min(usual ?? 0, (10 * span) / POINTS));
+    series.broken = time.map((_, i) => i === 0 || steps[i - 1] > series.#longest);
     const numbers = (values) => values.map((value) => value ?? NaN);
     for (const [name, { mean, min, max }] of Object.entries(history.signals)) {
       series.columns.set(name, { mean: numbers(mean), min: numbers(min), max: numbers(max) });
@@ -35,8 +37,8 @@ export class Series {
   /** Add a cycle at the end. What lies before `keepFrom` may be forgotten. */
   append({ time, values, broken }, keepFrom) {
     if (time <= this.last) return;
+    this.broken.push(broken ?? time - this.last > this.#longest);
     this.time.push(time);
-    this.broken.push(broken);
     for (const [name, { mean, min, max }] of this.columns) {
       const value = values[name] ?? NaN;
       mean.push(value);

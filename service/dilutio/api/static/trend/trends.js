@@ -3,7 +3,7 @@
 import { get } from "../api.js";
 import { fill, h, setText, throttled } from "../dom.js";
 import { DAY, SECOND } from "../format.js";
-import { keepLoaded } from "../live.js";
+import { STORED, keepLoaded } from "../live.js";
 import { Axis } from "./axis.js";
 import { TrendData } from "./data.js";
 import { listen } from "./gestures.js";
@@ -34,6 +34,7 @@ export class Trends {
   #data;
   #plots = [];
   #loading = null;
+  #catchingUp = null;
   #axis = new Axis();
   #stack = h("div");
   #cursor = h(".cursor", { hidden: true });
@@ -63,10 +64,11 @@ export class Trends {
     reactor.on("cycle", (cycle) => this.#add(cycle), signal);
     reactor.on("event", (event) => this.#data.addMark(event), signal);
     reactor.on("change", this.#tick, signal);
-    reactor.on("gap", () => this.#reload(), signal);
+    reactor.on("gap", () => this.#catchUp(), signal);
     keepLoaded(reactor, ["lab_sample"], () => this.#data.loadSamples().then(this.#redraw), signal);
     keepLoaded(reactor, ["run"], () => this.#loadRuns(), signal);
     this.#arrange();
+    this.#catchUp();
   }
 
   get span() {
@@ -153,13 +155,20 @@ export class Trends {
     this.#loading = setTimeout(() => this.#load(), delay);
   }
 
+  /** Load now, and again when the cycles just before the stream began are in the database too. */
+  #catchUp() {
+    this.#reload();
+    clearTimeout(this.#catchingUp);
+    this.#catchingUp = setTimeout(() => this.#reload(), STORED);
+  }
+
   async #load() {
     if (this.#signal.aborted || this.#reactor.lost) return; // a gap follows when it is back
     this.#advance();
     const signals = signalsOf(this.#plots.map((plot) => plot.layout));
     try {
       await Promise.all([
-        this.#data.load(signals, this.window, this.compared).then(this.#redraw),
+        this.#data.load(signals, this.window, this.following && !this.wanted, this.compared).then(this.#redraw),
         this.#data.loadMarks(this.window).then(this.#redraw),
       ]);
       setText(this.#trouble, "");

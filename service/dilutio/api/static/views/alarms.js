@@ -27,7 +27,7 @@ export function alarmList(reactor) {
   function entry(alarm) {
     const { name, priority, cause, remedy, since, active, acknowledged, shelved_until } = alarm;
     const action = (label, act) => button(label, asOperator(act), { "data-key": `${label} ${name}`, "aria-label": `${label} ${name}` });
-    const state = [!active && "Cleared", acknowledged && "Acknowledged", shelved_until && `Shelved until ${moment(shelved_until)}`];
+    const state = [acknowledged && "Acknowledged", shelved_until && `Shelved until ${moment(shelved_until)}`];
     const actions = reactor.status.local && [
       !acknowledged && action("Acknowledge", () => send(alarm, "acknowledge").catch(report)),
       shelved_until
@@ -37,10 +37,11 @@ export function alarmList(reactor) {
     return h(
       `li.alarm.${priority}`,
       { "data-calling": !acknowledged && !shelved_until, "data-quiet": !active || Boolean(shelved_until) },
-      h("header", priorityBadge(alarm), h("code", name), since && h("time", moment(since))),
+      h("header", priorityBadge(alarm), h("code", name)),
       h("p.cause", cause),
       h("p.hint", remedy),
-      h("footer", actions, h("span.hint", state.filter(Boolean).join(" · "))),
+      h("p.hint", state.filter(Boolean).join(" · ")),
+      h("footer", actions, since && h("time", moment(since))),
     );
   }
 

@@ -13,7 +13,7 @@ const FILTERS = {
   Alarms: "alarm_raised,alarm_cleared,alarm_acknowledged,alarm_shelved,alarm_unshelved",
   "Lab work and runs": "lab_sample,addition,run",
 };
-const HEADINGS = [["Time", "time"], ["Kind", "time"], "What happened", "By", ["Cycle", "number"]];
+const HEADINGS = [["Time", "time"], ["Kind", "time"], "What happened", ["By", "time"], ["Cycle", "number"]];
 
 export function auditTrail(reactor, signal) {
   const content = h("div", empty("Loading…"));

@@ -1,10 +1,10 @@
 // The faceplate: mode, setpoint and output. Nothing is sent before the operator has confirmed it.
 
 import { FieldError, ask, numberField, toast } from "../dialog.js";
-import { button, card, h, refill, setText } from "../dom.js";
-import { age, capital, exact, withUnit } from "../format.js";
+import { button, card, h, setText } from "../dom.js";
+import { capital, exact, withUnit } from "../format.js";
 import { asOperator } from "../session.js";
-import { value } from "./badges.js";
+import { cycleAge, showReadings } from "./badges.js";
 
 const MODES = {
   monitor: "The service writes nothing and stops its heartbeat. The PLC goes back to its own value.",
@@ -67,7 +67,7 @@ export function faceplate(reactor) {
     confirm(`Output of ${name}`, capital(reactor.status.mode), `Manual at ${lowest}`, text, stopLabel, stopNow, true);
   };
 
-  const [reason, held, output, when] = [h("p.reason", { role: "status" }), h("dl.readings"), h("dl.readings"), h("span.age")];
+  const [reason, held, output, when] = [h("p.reason", { role: "status" }), h("dl.readings"), h("dl.readings"), h("span.age.last")];
   const [level, pointer] = [h(".level"), h(".pointer")];
   const gauge = h(".gauge", { "aria-hidden": true }, h(".track", level, pointer), h("p", h("span", exact(low)), h("span", withUnit(exact(high), output_unit))));
   const controls = h(
@@ -80,7 +80,6 @@ export function faceplate(reactor) {
   element.classList.add("faceplate");
 
   const label = (signalName) => description.signals.find((s) => s.name === signalName)?.description || signalName;
-  const list = (target, rows) => refill(target, rows, () => rows.map(([text, shown]) => h("div", h("dt", text), h("dd", value(shown)))));
   const share = (number) => `${100 * Math.min(Math.max((number - low) / (high - low), 0), 1)}%`;
 
   function update() {
@@ -88,7 +87,7 @@ export function faceplate(reactor) {
     const monitoring = status.mode === "monitor";
     controls.disabled = !status.local;
     description.modes.forEach((mode, i) => modeButtons[i].setAttribute("aria-pressed", mode === status.mode));
-    setText(when, latest?.time ? age(reactor.now - latest.time) : "no cycle yet");
+    setText(when, cycleAge(latest?.time, reactor.now, reactor.clockStands));
     const usual = { fallback: "Fallback was chosen by an operator.", monitor: "Watching only. Nothing is written to the plant." };
     setText(reason, status.reason ?? usual[status.mode] ?? "");
     reason.classList.toggle("abnormal", Boolean(status.reason) || status.mode === "fallback");
@@ -96,7 +95,7 @@ export function faceplate(reactor) {
     const setpoint = { value: status.setpoint ?? signal("controller.setpoint").value, unit: setpoint_unit };
     const working = signal("controller.working_setpoint");
     const ramping = status.mode === "auto" && working.value !== null && working.value !== signal("controller.setpoint").value;
-    list(held, [controlled && [label(controlled), signal(controlled)], ["Setpoint", setpoint], ramping && ["On its ramp, at", working]].filter(Boolean));
+    showReadings(held, [controlled && [label(controlled), signal(controlled)], ["Setpoint", setpoint], ramping && ["On its ramp, at", working]].filter(Boolean));
 
     const advice = signal("controller.output");
     const written = { value: status.output, unit: output_unit };
@@ -105,7 +104,7 @@ export function faceplate(reactor) {
       !monitoring && ["Written to the PLC", written],
       hasController && status.mode !== "auto" && ["The controller would write", advice],
     ];
-    list(output, rows.filter(Boolean));
+    showReadings(output, rows.filter(Boolean));
     const acting = signal(applied).unit === output_unit ? signal(applied).value : status.output;
     const asked = monitoring ? advice.value : status.output;
     level.style.width = share(acting ?? low);

@@ -2,15 +2,16 @@
 
 import { get, reactorPath } from "../api.js";
 import { empty, fill, h, refill, setText } from "../dom.js";
-import { DAY, age, duration, exact, iso, runName, withUnit } from "../format.js";
+import { DAY, duration, exact, iso } from "../format.js";
+import { isStale } from "../live.js";
 import { lostBanner, showBanners } from "../shell.js";
 import { poll } from "../stream.js";
 import { line, sheet } from "../trend/paint.js";
 import { valueScale } from "../trend/scale.js";
 import { Series } from "../trend/series.js";
-import { connectionBadge, modeBadge, priorityBadge, value } from "./badges.js";
+import { connectionBadge, cycleAge, modeBadge, priorityBadge, showReadings } from "./badges.js";
 
-const SPARK_INTERVAL = 30_000;
+const SPARK_INTERVAL = 15_000;
 
 export function overview(signal) {
   const summary = h("p.subtitle");
@@ -45,17 +46,19 @@ function tile(name) {
 
   function update({ reactor, key_values, alarms }, lost) {
     const now = Date.parse(reactor.now ?? reactor.time) + (lost ? Date.now() - lost.since : 0);
-    element.classList.toggle("stale", Boolean(lost) || !reactor.cycling || (reactor.local && !reactor.connected));
-    const title = h("div", h("h2", name), h("p.subtitle", reactor.description || runName({ name: reactor.run })));
+    const stale = isStale(reactor, lost);
+    element.classList.toggle("stale", stale);
+    const title = h("div", h("h2", name), h("p.subtitle", reactor.description || reactor.run));
     fill(head, title, modeBadge(reactor.mode));
-    fill(values, key_values.map((key) => h("div", h("dt", { title: key.name }, key.description || key.name), h("dd", value(key)))));
+    const target = (key) => (key.controlled && reactor.setpoint !== null ? `, setpoint ${exact(reactor.setpoint)}` : "");
+    showReadings(values, key_values.map((key) => [(key.description || key.name) + target(key), key]));
     const [worst, ...more] = alarms.filter((alarm) => !alarm.shelved_until);
-    const when = reactor.time ? `Last cycle ${age(now - Date.parse(reactor.time))}` : "No cycle yet";
+    const when = cycleAge(Date.parse(reactor.time), now, reactor.plant_clock && stale);
     fill(
       foot,
       reactor.mode === "fallback" && h("p.reason.abnormal", reactor.reason ?? "Fallback was chosen by an operator."),
       worst && h("p.worst", priorityBadge(worst), h("span", worst.cause), more.length > 0 && h("b", `+${more.length}`)),
-      h("p.state", connectionBadge(reactor, lost), h("span", when)),
+      h("p.state", connectionBadge(reactor, lost), h("span.age.last", when)),
     );
     if (!lost && reactor.time && key_values.length && performance.now() - sparked > SPARK_INTERVAL) {
       sparked = performance.now();
@@ -63,7 +66,7 @@ function tile(name) {
     }
   }
 
-  async function drawSpark({ time, run_start, period_s, setpoint }, key) {
+  async function drawSpark({ time, run_start, period_s }, key) {
     const end = Date.parse(time) + 1;
     const start = Math.max(end - DAY, Date.parse(run_start) || 0);
     const query = { signals: key.name, start: iso(start), end: iso(end), points: 150 };
@@ -74,8 +77,7 @@ function tile(name) {
     const { min, max } = valueScale(Math.min(...known), Math.max(...known), 2);
     page.y = (number) => page.height * (1 - (number - min) / (max - min));
     line(page, series, [0, mean.length], (i) => mean[i], { colour: "#46525e" });
-    const target = setpoint === null ? "" : ` · setpoint ${withUnit(exact(setpoint), key.unit)}`;
-    setText(caption, `${key.description || key.name}, last ${duration(end - start)}${key.controlled ? target : ""}`);
+    setText(caption, `${key.description || key.name}, last ${duration(end - start)}`);
   }
 
   return { element, update };

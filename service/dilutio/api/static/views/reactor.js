@@ -1,7 +1,7 @@
 // A reactor's page: its heading, the faceplate and alarms that are always in sight, and the tabs.
 
 import { button, empty, fill, h, refill, setText, throttled } from "../dom.js";
-import { duration, runName } from "../format.js";
+import { duration } from "../format.js";
 import { LiveReactor } from "../live.js";
 import { asOperator } from "../session.js";
 import { lostBanner, showBanners } from "../shell.js";
@@ -13,7 +13,7 @@ import { faceplate } from "./faceplate.js";
 import { fileVersions } from "./files.js";
 import { askAddition, askLabSample, askRun } from "./forms.js";
 import { records } from "./records.js";
-import { valueTable } from "./values.js";
+import { keyValues, valueTable } from "./values.js";
 
 const TABS = {
   trends: ["Trends"],
@@ -82,7 +82,7 @@ function build(reactor) {
   ];
   const links = Object.entries(TABS).map(([id, [label]]) => h("a", { href: `#/reactors/${name}/${id}` }, label));
   const trends = new Trends(reactor, life.signal);
-  const side = [description.output_limits ? faceplate(reactor) : null, alarmList(reactor)].filter(Boolean);
+  const side = [(description.output_limits ? faceplate : keyValues)(reactor), alarmList(reactor)];
   let opened = null;
 
   function open(tab) {
@@ -100,7 +100,7 @@ function build(reactor) {
     const { mode, run, run_start, plant_clock, local, connected, cycling } = reactor.status;
     const shown = [mode, local, connected, cycling, Boolean(reactor.lost)];
     refill(badges, shown, () => [modeBadge(mode), connectionBadge(reactor.status, reactor.lost)]);
-    const running = run_start && `${runName({ name: run })}, ${duration(reactor.now - Date.parse(run_start))}`;
+    const running = run_start && `${run ? `${run}, running` : "running"} for ${duration(reactor.now - Date.parse(run_start))}`;
     setText(subtitle, [description.description, running, plant_clock && "simulated time"].filter(Boolean).join(" · "));
     for (const part of [...side, opened]) part.update?.();
   }

@@ -30,7 +30,7 @@ export function records(reactor, signal) {
     ...lab_values.map((name) => exact(sample.values[name])),
     sample.actor,
     [sample.corrected && "Corrected", !sample.used && "Too old for the estimates"].filter(Boolean).join(" · "),
-    reactor.status.local && button("Correct", asOperator(() => askLabSample(reactor, sample)), { "data-key": sample.time }),
+    reactor.status.local && button("Edit", asOperator(() => askLabSample(reactor, sample)), { "data-key": sample.time }),
   ];
   const additionRow = ({ time, volume, concentrations, actor }) => [
     ...[when(time), volume > 0 ? "Bolus" : "Withdrawal", exact(Math.abs(volume)), pairs(concentrations), actor],

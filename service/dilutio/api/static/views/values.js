@@ -1,11 +1,25 @@
-// Every signal, with its value, unit, quality and age.
+// Live values: the few that say most, and every signal with its unit, quality and age.
 
 import { get } from "../api.js";
 import { card, h, refill, setText, table } from "../dom.js";
-import { age, capital, rangeText, reading, unitOf } from "../format.js";
+import { capital, rangeText, reading, unitOf } from "../format.js";
 import { keepLoaded, timed } from "../live.js";
+import { cycleAge, showReadings } from "./badges.js";
 
 const SOURCES = { tag: "Measured", lab: "Lab", derived: "Computed", estimate: "Estimated", controller: "Controller", actuator: "Actuator" };
+
+/** What stands in the faceplate's place for a reactor that is only watched. */
+export function keyValues(reactor) {
+  const { signals, key_signals } = reactor.description;
+  const keys = key_signals.map((name) => signals.find((signal) => signal.name === name));
+  const [when, list] = [h("span.age.last"), h("dl.readings")];
+  function update() {
+    const { latest, now, clockStands } = reactor;
+    setText(when, cycleAge(latest?.time, now, clockStands));
+    showReadings(list, keys.map(({ name, description, unit }) => [description || name, latest?.signals[name] ?? { value: null, unit }]));
+  }
+  return { element: card("Now", when, h("div", h(".part", list))), update };
+}
 
 export function valueTable(reactor, signal) {
   const rows = reactor.description.signals.map((described) => ({ described, cells: [h("b"), h("span"), h("span")] }));
@@ -25,7 +39,7 @@ export function valueTable(reactor, signal) {
       const time = described.source === "lab" ? sample?.time : reactor.latest?.time;
       setText(cells[0], reading(value));
       refill(cells[1], quality, () => h(`span.quality.${quality}`, capital(quality)));
-      setText(cells[2], value !== null && time ? age(reactor.now - time) : "");
+      setText(cells[2], value !== null && time ? cycleAge(time, reactor.now, reactor.clockStands) : "");
     }
   }
 
