@@ -62,7 +62,9 @@ def check_image(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 @contextmanager
-def figure(path: Path, panels: int, *, inputs: Iterable[Path] = ()) -> Iterator[list["Axes"]]:
+def figure(
+    path: Path, panels: int, *, columns: int | None = None, inputs: Iterable[Path] = ()
+) -> Iterator[list["Axes"]]:
     """Panels to draw on, which are saved if the block ends well. Text is never read as mathematics."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -80,7 +82,7 @@ def figure(path: Path, panels: int, *, inputs: Iterable[Path] = ()) -> Iterator[
         "legend.frameon": False,
         "text.parse_math": False,
     }
-    columns = 1 if panels <= 3 else 2 if panels <= 10 else 3
+    columns = columns or (1 if panels <= 3 else 2 if panels <= 10 else 3)
     rows = max(math.ceil(panels / columns), 1)
     with replacing(path, inputs=inputs) as draft, rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

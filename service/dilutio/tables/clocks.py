@@ -19,11 +19,14 @@ from dilutio.tables.layout import TIME_WORDS, Heading, Layout
 from dilutio.tables.notes import Notes, place
 from dilutio.tables.numbers import NumberColumn
 from dilutio.tables.stamps import DAY, StampColumn, elapsed_seconds, is_clock, is_date
+from dilutio.tables.zones import as_datetime
 
 _ELAPSED_WORDS = re.compile(
     r"elapsed( time)?|age|eft|duration|(run|process|batch|culture|fermentation) ?time"
 )
 _MIDNIGHT = re.compile(r"[ T]00?:00(:00)?$")
+#: A date beside a time of day, as a spreadsheet's count of days or as 20250314.
+_DAY_NUMBER = re.compile(r"([3-6]\d{4})|([12]\d{3})(\d\d)(\d\d)")
 _UNITS = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
 #: Dates as numbers: the seconds in one, and the number of the start of 1970.
 _SERIALS = {"excel": (DAY, 25569.0), "unix": (1.0, 0.0), "unix-ms": (0.001, 0.0)}
@@ -59,6 +62,9 @@ def find_clock(path: Path, layout: Layout, settings: Format, taken: Sequence[int
     if exact := [heading for heading in free if "time_h" in heading.labels]:
         return clock_of(path, layout, settings, exact[:1])
     dates = [heading for heading in free if _mostly(layout, heading) == "date"]
+    if not dates and any(_mostly(layout, heading) == "clock" for heading in free):
+        numbered = (h for h in free if _mostly(layout, h) and _DAY_NUMBER.fullmatch(layout.cells(h)[0]))
+        dates = [heading for heading in numbered if key(heading.name) in ("date", "datum")]
     elapsed = [heading for heading in free if _is_time(heading) and _mostly(layout, heading)]
     if dates and not (settings.time_unit and set(elapsed) - set(dates)):
         date = _only(path, layout, [heading for heading in dates if _is_time(heading)] or dates)
@@ -97,6 +103,9 @@ def clock_of(path: Path, layout: Layout, settings: Format, headings: Sequence[He
             f"{quoted(cells[0])} may be a time of day, but there is no date. Add a column of dates; "
             'or, if it is an elapsed time, set time_unit = "h:mm" in [data].',
         )
+    if unit and settings.time_unit not in (None, unit) and "time_h" not in heading.labels:
+        message = f"is in {unit}, but time_unit says {settings.time_unit}. Set that under [data.files], for the others."
+        raise InputError.at(place(path, None, heading.title), message)
     first = read_number(cells[0]) if cells else None
     size = (first.by_point or first.by_comma or 0.0) if first else 0.0
     notation = (
@@ -191,6 +200,9 @@ class TimeColumn:
 
     def _joined(self, date: str, time: str) -> str:
         """People write a date once, beside the first of its times."""
+        if number := _DAY_NUMBER.fullmatch(date.strip()):
+            seconds = (int(number[1] or 0) - _SERIALS["excel"][1]) * DAY
+            date = f"{as_datetime(seconds):%Y-%m-%d}" if number[1] else "-".join(number.groups()[1:])
         self._date = _MIDNIGHT.sub("", date.strip()) or self._date
         return f"{self._date} {time.strip()}" if time.strip() else ""
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dilutio.core.errors import InputError, quoted
 from dilutio.engine.settings.data import Format
-from dilutio.tables.cells import key, read_number, split_unit, tidy
+from dilutio.tables.cells import is_missing, key, read_number, split_unit, tidy
 from dilutio.tables.notes import Notes, place
 from dilutio.tables.sheets import Row, Sheet, sheets_of
 from dilutio.tables.stamps import is_clock, is_date
@@ -79,6 +79,8 @@ class Layout:
     header: list[Row]
     #: The first rows of values, filled up to the table's width.
     sample: list[Row]
+    #: How many fields a row should have, with those of unnamed columns at its end.
+    fields: int
 
     def cells(self, heading: Heading) -> list[str]:
         """The first cells of a column that are not empty."""
@@ -142,8 +144,13 @@ def find_layout(path: Path, settings: Format, expected: Collection[str], notes: 
     top = list(settings.headings) or [names[1][0].lstrip("#").strip(), *names[1][1:]]
     positions = _positions(path, max(len(top), *(len(cells) for _, cells in header)), body, notes)
     headings = _headings(positions, top, [cells for _, cells in below], [cells for _, cells in above])
-    width = positions[-1] + 1
-    return Layout(sheet, headings, header, [(n, cells + [""] * (width - len(cells))) for n, cells in body])
+    while len(headings) > 1 and not (headings[-1].name or headings[-1].below):
+        headings.pop()
+    width = headings[-1].at + 1
+    fields = max(Counter(len(cells) for _, cells in body).most_common(1)[0][0], positions[-1] + 1)
+    return Layout(
+        sheet, headings, header, [(n, cells + [""] * (width - len(cells))) for n, cells in body], fields
+    )
 
 
 def _hits(cells: list[str], wanted: set[str]) -> int:
@@ -169,7 +176,8 @@ def _holds_values(cells: list[str]) -> bool:
     """A row of units may have a 1 among them, but no other number."""
     values = [cell.strip() for cell in cells if _is_value(cell)]
     words = sum(map(_has_letter, cells))
-    return bool(values) and not cells[0].startswith("#") and (set(values) != {"1"} or words < len(values))
+    remark = cells[0].startswith("#") and not is_missing(cells[0].strip())
+    return bool(values) and not remark and (set(values) != {"1"} or words < len(values))
 
 
 def _divide(

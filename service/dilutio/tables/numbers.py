@@ -25,7 +25,8 @@ class NumberColumn:
     """Numbers, with NaN where there is none.
 
     `1.005` and `1,005` mean different things under the two decimal marks. They are settled at the end, by
-    the column's other cells or else by the file's; every other number is read by its own look.
+    the column's other cells; the rest of the file can only confirm that they are decimals. Every other
+    number is read by its own look.
     """
 
     def __init__(self, path: Path, title: str, unit: str, settings: Format, notes: Notes) -> None:
@@ -153,14 +154,9 @@ class NumberColumn:
             marks = marks - {"."}
         if not marks and "." in text and separator != ";":
             return "."
-        if len(marks) != 1:
+        if len(marks) != 1 or not (self.marks or min(marks) in text):
             raise InputError.at(
                 where,
                 f'{quoted(text)} may be decimals or thousands. In [data], set decimal = "." or ",".',
             )
-        (mark,) = marks
-        if mark not in text and not self.marks:
-            self._notes.remark(
-                where, f"{quoted(text)} is read as thousands, as the file's decimal mark is {quoted(mark)}."
-            )
-        return mark
+        return min(marks)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dilutio.core.arrays import Array
-from dilutio.core.errors import Fault, InputError
+from dilutio.core.errors import Fault, InputError, quoted
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.data import Column
 from dilutio.engine.settings.reactor import LabValue, Tag
@@ -167,7 +167,9 @@ def _needed(plan: Plan) -> set[str]:
 def _check_complete(plan: Plan, logs: Sequence[Rows], recording: Recording) -> None:
     for name, path, source in recording.sources:
         if name in plan.file.tags and name not in recording.readings:
-            recording.notes.remark(path, f"has no value of {name} in its column {source.heading.title!r}.")
+            recording.notes.remark(
+                path, f"has no value of {name} in its column {quoted(source.heading.title)}."
+            )
     if not recording.readings:
         raise InputError.at(logs[0].table.path, "has no values in the columns of the tags.")
 

@@ -187,7 +187,7 @@ class Table:
     ) -> Rows:
         """Read columns under names of the caller's choice. The time is found without being asked for."""
         path, settings, texts, moments = self.path, self.settings, texts or {}, moments or {}
-        if settings.time:
+        if settings.time and (self.find(settings.time[0]) or not self.find("time_h")):
             clock = self.clock(*map(self.require, settings.time))
         else:
             taken = [source.heading.at for source in (*numbers.values(), *texts.values())]
@@ -243,7 +243,7 @@ class Table:
             if held:
                 yield held
                 held = None
-            if len(cells) != width or not cells[time_at][:1].isdigit():
+            if len(cells) != layout.fields or not cells[time_at][:1].isdigit():
                 filled = [cell.strip() for cell in cells if cell.strip()]
                 if not filled or filled[0].startswith(("# ", "```")):
                     continue
@@ -253,8 +253,10 @@ class Table:
                 if len(names.intersection(keys)) > 1:
                     message = "begins another table, with other headings. Give each table a file of its own."
                     raise InputError.at(place(self.path, line), message)
-                if any(map(str.strip, cells[width:])):
-                    self.notes.reject(self.path, line, None, f"The row has {len(cells)} fields, not {width}.")
+                if len(cells) > layout.fields and any(map(str.strip, cells[width:])):
+                    self.notes.reject(
+                        self.path, line, None, f"The row has {len(cells)} fields, not {layout.fields}."
+                    )
                     continue
                 if len(cells) < width:
                     short_rows += 1

@@ -45,6 +45,15 @@ class AlarmRaised(NamedTuple):
     message: str
 
 
+def count_alarms(alarms: dict[str, AlarmRaised], cycle: Cycle) -> None:
+    """Add the alarms that a cycle raised to those of the cycles before."""
+    for event in cycle.events:
+        if event.kind == "alarm_raised":
+            name = event.details["alarm"]
+            first = alarms.get(name) or AlarmRaised(name, cycle.time, 0, event.details["cause"])
+            alarms[name] = first._replace(times=first.times + 1)
+
+
 @dataclass
 class Replay:
     """What a replay found."""
@@ -219,11 +228,7 @@ def _run(
             sink(cycle.time, cycle.values)
         if on_cycle:
             on_cycle(cycle)
-        for event in cycle.events:
-            if event.kind == "alarm_raised":
-                name = event.details["alarm"]
-                first = alarms.get(name) or AlarmRaised(name, cycle.time, 0, event.details["cause"])
-                alarms[name] = first._replace(times=first.times + 1)
+        count_alarms(alarms, cycle)
         result.cycles += 1
         result.hours, result.last = cycle.time, cycle.values
         if progress and (result.cycles % _PROGRESS_INTERVAL == 0 or result.cycles == job.total):
