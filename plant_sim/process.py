@@ -2,10 +2,7 @@
 
 import math
 import random
-import warnings
 from dataclasses import dataclass, field
-
-from scipy.integrate import ODEintWarning, odeint
 
 from plant_sim.errors import PlantError
 from plant_sim.plantfile import in_order
@@ -42,11 +39,14 @@ class Process:
         c' = Σ yield·rate + D·(feed − c) + transfer
         D = dilution,  or inflow/V with V' = inflow − outflow
 
-    together with the file's other states and the first-order lags of pumps and probes. LSODA does the steps,
-    because dissolved oxygen and a starved substrate make the equations stiff.
+    together with the file's other states and the first-order lags of pumps and probes.
     """
 
     def __init__(self, file: PlantFile, dice: random.Random) -> None:
+        # SciPy is slow to load. Here that delays neither the reading of a plant file nor a waiting client.
+        from plant_sim.solver import solve
+
+        self._solve = solve
         self._file = file
         self._algebraic = in_order(file.algebraic())
         self._makers = {
@@ -112,22 +112,7 @@ class Process:
         start = self.values["t"]
         state = [self.values[name] for name in self._integrated]
         if state:
-            with warnings.catch_warnings(action="error", category=ODEintWarning):
-                try:
-                    path = odeint(
-                        lambda at, time: self._derivatives(at.tolist(), time, start),
-                        state,
-                        [start, end],
-                        tcrit=[end],
-                        rtol=1e-8,
-                        atol=1e-10,
-                        mxstep=20_000,
-                    )
-                except ODEintWarning:
-                    raise PlantError(
-                        "the equations do not integrate: a state runs away or chatters."
-                    ) from None
-            state = path[-1].tolist()
+            state = self._solve(lambda at, time: self._derivatives(at, time, start), state, start, end)
         self._move_to(state, end, start)
         for name, pump in self._file.pumps.items():
             self.drives[name].position = self.drives[name].position_after(end - start, pump)
