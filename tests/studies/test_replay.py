@@ -94,7 +94,7 @@ def test_files_with_their_own_clocks_meet_at_the_start(run):
         run(local, utc, start="2025-03-14 09:30")
     with pytest.raises(InputError, match="--start"):
         run(local, lab="time_h,X\n1,7\n")
-    assert "the earliest stamp, 2025-03-14 09:30:00" in run(local).said
+    assert "the first row of the data, 2025-03-14 09:30:00" in run(local).said
 
 
 def test_files_may_follow_and_repeat_each_other_but_not_disagree(run):
@@ -117,6 +117,16 @@ def test_a_stamp_far_away_is_left_out(run, wrong):
     result = run(STEADY.replace("\n1.5,", f"\n{wrong},"))
     assert (result.cycles, result.rejected) == (9, 1)
     assert "line 5: The row's time is" in result.said
+
+
+def test_two_readings_for_one_time_are_pointed_out(run):
+    result = run("time_h,a\n0,1\n0,2\n")
+    assert result.values["a"] == [2]
+    assert "different readings for one time" in result.said
+
+
+def test_a_heading_may_state_utc(run):
+    assert run("Time (UTC),a\n2025-03-14 08:30,1\n", start="2025-03-14T09:00+01:00").values["a"] == [None, 1]
 
 
 def test_a_run_that_would_not_end_is_refused(run):

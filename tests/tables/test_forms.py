@@ -54,6 +54,8 @@ FORMS = {
     "seconds": "t_s,X\n0,1.5\n1800,2.25\n3600,1005\n",
     "colons": "Elapsed,X\n0:00:00,1.5\n0:30:00,2.25\n1:00:00,1005\n",
     "another unit": "time_h,X (mg/L)\n0,1500\n0.5,2250\n1,1005000\n",
+    "units after a slash": "t / h,X / mg/L\n0,1500\n0.5,2250\n1,1005000\n",
+    "markdown": "| time_h | X |\n|---|---|\n| 0 | 1.5 |\n| 0.5 | 2.25 |\n| 1 | 1005 |\n",
     "capital unit": "time_h,X [G/L]\n0,1.5\n0.5,2.25\n1,1005\n",
 }
 
@@ -73,6 +75,11 @@ def test_the_code_page_is_the_one_in_which_the_column_is_found(read, encoding, n
 @pytest.mark.parametrize("mark", ["", "NA", "n/a", "NaN", "#DIV/0!", "#N/A", "-", "null"])
 def test_marks_of_a_missing_value_are_no_fault(read, mark):
     assert read(CLEAN.replace("1.5", mark)) == ([0, 0.5, 1], [None, 2.25, 1005], "")
+
+
+def test_a_first_row_is_never_taken_for_a_header(read):
+    assert read("time_h,X,a,b,c\n1,1,NA,NA,NA\n2,3,,,\n") == ([1, 2], [1, 3], "")
+    assert read("X,time_h\n#DIV/0!,0\n3,2\n") == ([0, 2], [None, 3], "")
 
 
 def test_a_sentinel_can_be_declared(read):
@@ -125,6 +132,11 @@ def test_the_list_of_rejections_is_bounded(read):
         ("n,X\n1,2\n", "has no column of time"),
         ("time,X\n0,2\n", "states no unit"),
         ("time,X\n10:06,2\n10:07,3\n", "may be a time of day"),
+        ("Elapsed,X\n23:30,2\n00:00,3\n", "starts again after 24:00"),
+        ("time_h\tX\n0\t950\n1\t1.200\n", "may be decimals or thousands"),
+        ("time_h;X\n0,5;8.125\n", "may be decimals or thousands"),
+        ('time_h,X,note\n0,1,"a\n1,NA,b\n', "line 2: has a quote"),
+        ("<html><table>", "is HTML"),
         ("time_h,X,X\n0,1,2\n", 'has 2 columns "X"'),
         ("time_h;X\n0;1.005\n1;2.010\n", "may be decimals or thousands"),
         ('time_h,X\n0.5,"1,005"\n', "may be decimals or thousands"),

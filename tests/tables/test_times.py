@@ -26,6 +26,10 @@ def log(stamps, heading="Time"):
             "%d-%m-%Y %H:%M",
         ),
         *(
+            "%d.%m.%Y %H.%M.%S",
+            "%d.%m.%Y %H:%M:%S:000",
+            "%Y%m%dT%H%M%SZ",
+            "%Y%m%d%H%M%S",
             "%d %b %Y %H:%M",
             "%d-%b-%y %H:%M",
             "%B %d, %Y, %I:%M %p",
@@ -57,6 +61,12 @@ def test_a_date_format_is_found_from_the_column(read, pattern):
 )
 def test_other_ways_to_write_the_time(read, heading, stamps, settings):
     assert read(log(stamps, heading), **settings) == ([0, 0.5, 1], [0, 1, 2], "")
+
+
+def test_a_date_is_not_carried_past_midnight(read):
+    hours, _, notes = read(log(["31.01.2019;23:00", ";23:30", ";00:00", "01.02.2019;00:30"], "Date;Time"))
+    assert hours == [0, 0.5, 1.5]
+    assert "line 4" in notes
 
 
 def test_the_last_of_january_with_a_decimal_comma(read):

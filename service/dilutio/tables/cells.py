@@ -46,9 +46,11 @@ def key(heading: str) -> str:
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """ "Air [L/min]" gives "Air" and "L/min"; a heading without brackets has no unit."""
-    found = _BRACKETS.fullmatch(heading.strip()) if len(heading) <= _LONGEST else None
-    return (found[1], (found[2] or found[3] or "").strip()) if found else (heading.strip(), "")
+    """The name and the unit in `Air [L/min]`, `Air (L/min)` or `Air / L/min`; the unit may be empty."""
+    if found := _BRACKETS.fullmatch(heading.strip()) if len(heading) <= _LONGEST else None:
+        return found[1].removesuffix(" /"), (found[2] or found[3] or "").strip()
+    name, _, unit = heading.partition(" / ")
+    return name.strip(), unit.strip()
 
 
 def is_missing(text: str) -> bool:

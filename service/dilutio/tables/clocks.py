@@ -78,7 +78,8 @@ def find_clock(path: Path, layout: Layout, settings: Format, taken: Sequence[int
     elapsed = [heading for heading in elapsed if heading not in dates]
     if not elapsed:
         shown = ", ".join(quoted(heading.title, 30) for heading in layout.headings[:12])
-        message = f'has no column of time among {shown}. Call it time_h, or name it in [data]: time = "...".'
+        remedy = 'Call it time_h, or give [data] its name and form: time = "...", date_format = "...".'
+        message = f"has no column of time among {shown}. {remedy}"
         raise InputError.at(path, message)
     chosen = _only(path, layout, [heading for heading in elapsed if _stated_unit(heading)] or elapsed)
     return clock_of(path, layout, settings, [chosen])
@@ -179,22 +180,23 @@ class TimeColumn:
     """The times of a clock, read piece by piece."""
 
     def __init__(self, path: Path, clock: Clock, settings: Format) -> None:
-        self.clock = clock
+        self._path, self._clock = path, clock
         unit = clock.notation if clock.notation in _UNITS else ""
         plain = settings.model_copy(update={"below_limit": "missing"})
         self.numbers = NumberColumn(path, clock.title, unit, plain, Notes())  # the whole row gets rejected
         self._stamps = StampColumn(path, clock.title, settings.date_format)
         self._elapsed = array("d")
-        self._date = ""
+        #: The last date that was written, and the latest time of day under it.
+        self._date, self._latest = "", 0.0
 
     def add(self, lines: Sequence[int], rows: Sequence[list[str]]) -> None:
         """Read the next rows."""
-        first, *second = (heading.at for heading in self.clock.headings)
+        first, *second = (heading.at for heading in self._clock.headings)
         cells = [self._joined(row[first], row[second[0]]) if second else row[first] for row in rows]
-        if self.clock.notation == "date":
+        if self._clock.notation == "date":
             self._stamps.add(lines, cells)
-        elif ":" in self.clock.notation:
-            self._elapsed.extend(elapsed_seconds(tidy(cell), self.clock.notation) for cell in cells)
+        elif ":" in self._clock.notation:
+            self._elapsed.extend(elapsed_seconds(tidy(cell), self._clock.notation) for cell in cells)
         else:
             self.numbers.add(lines, cells)
 
@@ -203,16 +205,28 @@ class TimeColumn:
         if number := _DAY_NUMBER.fullmatch(date.strip()):
             seconds = (int(number[1] or 0) - _SERIALS["excel"][1]) * DAY
             date = f"{as_datetime(seconds):%Y-%m-%d}" if number[1] else "-".join(number.groups()[1:])
-        self._date = _MIDNIGHT.sub("", date.strip()) or self._date
+        seconds = elapsed_seconds(time.strip(), "h:mm")
+        if date.strip():
+            self._date = _MIDNIGHT.sub("", date.strip())
+        elif seconds < self._latest:  # another day, but which?
+            self._date = ""
+        self._latest = seconds
         return f"{self._date} {time.strip()}" if time.strip() else ""
 
     def finish(self, file_marks: set[str], separator: str | None) -> Times:
         """The times."""
-        notation = self.clock.notation
+        notation = self._clock.notation
         if ":" in notation:
-            return Times(np.asarray(self._elapsed) / 3600)
+            seconds = np.asarray(self._elapsed)
+            if (np.diff(seconds) < -DAY / 2).any() and np.fmax.reduce(seconds) < DAY:
+                message = "starts again after 24:00. Add a column of dates, or save the time as hours."
+                raise InputError.at(place(self._path, None, self._clock.title), message)
+            return Times(seconds / 3600)
         if notation == "date":
             values, offsets = self._stamps.finish()
+            labels = (label for heading in self._clock.headings for label in heading.labels)
+            if any(re.search(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", label) for label in labels):
+                offsets = np.nan_to_num(offsets)
         elif notation in _UNITS:
             values = self.numbers.finish(file_marks, separator)
             return Times(values if notation == "h" else values * _UNITS[notation] / 3600)

@@ -127,7 +127,8 @@ def find_layout(path: Path, settings: Format, expected: Collection[str], notes: 
         if rows:
             hits = [_hits(cells, wanted) for _, cells in rows[:MAX_TITLE_ROWS]]
             splits = sheet.separator != " " and 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows)
-            seen.append(((max(hits), splits), sheet, rows, hits))
+            found = 0 if sheet.separator == " " and max(hits) < 2 else max(hits)
+            seen.append(((found, splits), sheet, rows, hits))
     best = max(seen, key=lambda candidate: candidate[0], default=None)
     if not best or (failures and best[0][0] < 2):
         raise failures[0] if failures else InputError.at(path, "is empty.")
@@ -197,8 +198,15 @@ def _divide(
             raise InputError.at(place(path, settings.header_row), "is the header_row, but has no headings.")
     else:
         at = _headings_row(path, rows, hits)
+    times = [n for n, cell in enumerate(rows[at][1]) if forms(cell) & {*TIME_WORDS, "time_h"}]
+
+    def is_header(line: int, cells: list[str]) -> bool:
+        if first_row:
+            return line < first_row
+        return not (_holds_values(cells) or any(_is_value(cells[n]) for n in times if n < len(cells)))
+
     end = at + 1
-    while end < len(rows) and (rows[end][0] < first_row if first_row else not _holds_values(rows[end][1])):
+    while end < len(rows) and is_header(*rows[end]):
         end += 1
     top = at
     while top > max(at - 2, 0) and rows[top - 1][0] == rows[top][0] - 1 and len(rows[top - 1][1]) > 1:

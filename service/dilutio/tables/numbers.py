@@ -152,7 +152,9 @@ class NumberColumn:
         marks, where = self.marks or file_marks, place(self._path, line, self._title)
         if separator is None and "," in text:  # a workbook's own numbers say nothing of its text cells
             marks = marks - {"."}
-        if not marks and "." in text and separator != ";":
+        sizes = np.abs(self._values)
+        beside_hundreds = separator != "," and ((sizes >= 100) & (sizes < 1000) & (sizes % 1 == 0)).any()
+        if not marks and "." in text and separator != ";" and not beside_hundreds:  # as 1.200 beside 950
             return "."
         if len(marks) != 1 or not (self.marks or min(marks) in text):
             raise InputError.at(

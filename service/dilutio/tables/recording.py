@@ -79,7 +79,10 @@ def read_recording(
     clocks = [(rows.table.path, rows.table.settings, rows.times) for rows in files]
     timeline = Timeline(clocks, origin, settings.time_zone if settings else None, recording.notes)
     if start is None and dated:
-        recording.notes.remark("", f"Without --start, time 0 is the earliest stamp, {timeline.moment(0)}.")
+        timeline.begin_with(clocks[: len(logs)])
+        recording.notes.remark(
+            "", f"Without --start, time 0 is the first row of the data, {timeline.moment(0)}."
+        )
     elif start is not None and not dated:
         recording.notes.remark("--start", "has no effect, as the files have elapsed times.")
     parts: dict[str, list[tuple[Rows, Series]]] = {}
@@ -191,7 +194,7 @@ def _read_lab(plan: Plan, paths: Sequence[Path], recording: Recording) -> list[R
         read.append(table.read(own, moments={"reported": table.clock(reported)} if reported else {}))
         if reported and read[-1].dated != (read[-1].moments["reported"].offsets is not None):
             raise InputError.at(table.path, "must have both of its times as dates, or both as elapsed times.")
-    return list(map(without_strays, read))
+    return read
 
 
 def _read_additions(plan: Plan, path: Path, recording: Recording) -> Rows:

@@ -27,7 +27,7 @@ class Series(NamedTuple):
 def without_strays(rows: Rows) -> Rows:
     """Without the few rows whose time is so far from all others that it must be wrong."""
     hours = rows.times.values / 3600 if rows.dated else rows.times.values
-    ordered, few = np.sort(hours), max(len(hours) // 100, 1)
+    ordered, few = np.sort(hours), max(len(hours) // 100, min(len(hours) // 4, 5))
     if len(hours) < 4:
         return rows
     gaps = np.flatnonzero(np.diff(ordered) > max(LONG_GAP, GAP_RATIO * (ordered[-few - 1] - ordered[few])))
@@ -35,8 +35,10 @@ def without_strays(rows: Rows) -> Rows:
     last = min((ordered[gap] for gap in gaps if gap >= few), default=ordered[-1])
     strays = (hours < first) | (hours > last)
     for line, hour in zip(rows.lines[strays].tolist(), hours[strays].tolist(), strict=True):
-        distance = format_duration(max(first - hour, hour - last))
-        rows.table.notes.reject(rows.table.path, line, None, f"The row's time is {distance} from the others.")
+        days = f"{min(max(first - hour, hour - last) / 24, 1e15):,.0f}"
+        rows.table.notes.reject(
+            rows.table.path, line, None, f"The row's time is {days} days from the others."
+        )
     return rows.only(~strays) if strays.any() else rows
 
 
@@ -47,12 +49,16 @@ def series_of(rows: Rows, hours: Array, name: str) -> Series:
         Series(hours, rows.numbers[name]) if read.all() else Series(hours[read], rows.numbers[name][read])
     )
     steps = np.diff(series.hours)
-    if (steps >= 0).all():
-        return series
-    if 5 * np.count_nonzero(steps < 0) <= len(steps):
-        _check_resets(rows, series, read)
-    order = np.argsort(series.hours, kind="stable")
-    return Series(series.hours[order], series.values[order])
+    if (steps < 0).any():
+        if 5 * np.count_nonzero(steps < 0) <= len(steps):
+            _check_resets(rows, series, read)
+        order = np.argsort(series.hours, kind="stable")
+        series = Series(series.hours[order], series.values[order])
+    if ((np.diff(series.hours) == 0) & (series.values[1:] != series.values[:-1])).any():
+        rows.table.notes.remark(
+            rows.table.path, "has different readings for one time. The last of them counts."
+        )
+    return series
 
 
 def _check_resets(rows: Rows, series: Series, read: np.ndarray) -> None:

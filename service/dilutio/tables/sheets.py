@@ -76,6 +76,8 @@ def sheets_of(path: Path, settings: Format, expected: Collection[str]) -> list[S
         raise InputError.at(path, "is empty.")
     if len(re.findall(r"[\0-\x08\x0e-\x19]", start := text.rstrip("\0")[:4000])) > len(start) / 50:
         raise InputError.at(path, "is neither text nor a workbook. Unpack it, or export it as CSV or xlsx.")
+    if re.match(r"(?i)\s*(<(\?xml|!doctype|html|table)|\[\s*\{)", text):
+        raise InputError.at(path, "is HTML, XML or JSON. Export the table as CSV or xlsx.")
     stated = re.match(r'(?i)"?sep=([^"\r\n])"?[\r\n]', text)
     separators = settings.separator or (stated[1] if stated else [s for s in _SEPARATORS if s in text] or ",")
     return [Sheet(partial(_text_rows, path, encoding, s), None, s, open_ended) for s in separators]
@@ -122,11 +124,10 @@ def _spaced(lines: Iterable[str]) -> Iterator[Row]:
 def _separated(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row]:
     """A quoted cell may span lines, but one that swallows rows of numbers has lost its closing quote."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    swallowed_row = re.compile(rf"\n[^\n]*\d[^\n]*{re.escape(separator)} *-?\d")
     line = 1
     try:
         for cells in reader:
-            if reader.line_num > line and any(swallowed_row.search(cell[:2000]) for cell in cells):
+            if reader.line_num > line and _swallows_rows(cells, separator):
                 break
             yield line, cells
             line = reader.line_num + 1
@@ -135,6 +136,14 @@ def _separated(path: Path, lines: Iterable[str], separator: str) -> Iterator[Row
     except csv.Error:
         pass
     raise InputError.at(place(path, line), 'has a quote (") that is not closed, or a cell that is too long.')
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    inner = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        len(fields) >= max(len(cells), 2) and any(field.strip()[:1].isdigit() for field in fields)
+        for fields in inner
+    )
 
 
 @contextmanager

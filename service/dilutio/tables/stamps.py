@@ -45,10 +45,11 @@ _DATE = re.compile(
     r"(?:[-./ 月]|, ) ?(\d{1,4})[.日]?"
 )
 _TIME_OF_DAY = re.compile(
-    r"(?:(?:T|_|,? +(?:- )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?"
+    r"(?:(?:T|_|,? +(?:- )?)(\d\d?)(?::|\.(?=\d\d\.\d\d))(\d\d)(?:[:.](\d\d(?:[.,:]\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?"
     r"(?: ?([A-Z]{1,4})?(?:([+-])(\d\d?):?(\d\d)?)?))?"
 )
 _STAMP = re.compile(rf"([^:]{{5,40}}?){_TIME_OF_DAY.pattern}")
+_COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)[T_ ]?(\d\d)(\d\d)(\d\d)(\D.*)?")
 _ELAPSED = re.compile(
     r"(-)?(?:(\d{1,4})(?:\.| ?d(?:ays?)?,? ?))?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?"
 )
@@ -57,8 +58,7 @@ _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1
 
 def is_date(text: str) -> bool:
     """Whether a tidy cell is a date, with or without a time of day."""
-    found = _STAMP.fullmatch(text)
-    return bool(found and _readings(found[1], None))
+    return bool(_readings(_split(text)[0], None))
 
 
 def is_clock(text: str) -> bool:
@@ -159,10 +159,12 @@ class StampColumn:
 
 def _split(text: str) -> tuple[str, float, float]:
     """The date as text, the seconds since midnight, and the offset from UTC."""
+    if compact := _COMPACT.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}{}".format(*compact.groups(""))
     if not (found := _STAMP.fullmatch(text)):
         return "", math.nan, math.nan
     day, hours, minutes, seconds, half, zone, sign, zone_hours, zone_minutes = found.groups("")
-    hour, minute, second = int(hours or 0), int(minutes or 0), float(seconds.replace(",", ".") or 0)
+    hour, minute, second = int(hours or 0), int(minutes or 0), float(f"{seconds[:2]}.{seconds[3:]}0")
     clock = (hour % 12 + 12 * (half in "Pp") if half else hour) * 3600 + minute * 60 + second
     if minute > 59 or second >= 61 or clock > DAY or (half and hour > 12) or (zone and zone not in _ZONES):
         return "", math.nan, math.nan

@@ -15,7 +15,7 @@ from dilutio.core import units
 from dilutio.core.arrays import Array
 from dilutio.core.errors import InputError, did_you_mean, quoted
 from dilutio.engine.settings.data import Column, Data, matches
-from dilutio.tables.cells import key, read_number, split_unit, tidy
+from dilutio.tables.cells import is_missing, key, read_number, split_unit, tidy
 from dilutio.tables.clocks import Clock, TimeColumn, Times, clock_of, find_clock
 from dilutio.tables.layout import MEASURED, NOT_MEASURED, Heading, find_layout, forms
 from dilutio.tables.notes import Notes, place
@@ -168,7 +168,7 @@ class Table:
             for spelling in [text] * (len(text) == 1 or not text.isupper()) + [text.lower()]:
                 with suppress(InputError):
                     return Source(heading, spelling, units.conversion(spelling, unit))
-        if stated and unit and stated != ["-"]:
+        if unit and not all(map(is_missing, stated)):
             message = (
                 f"is headed {quoted(stated[-1])}, but is read as {unit}. Give the column a unit or a scale."
             )

@@ -49,11 +49,13 @@ class Timeline:
             if math.isnan(self.origin):
                 raise InputError.at("--start", self.UNCLEAR)
         elif dated:
-            self.origin = 0.0
-            self.origin = HOUR * min(
-                np.fmin.reduce(self.hours(settings, times)) for _, settings, times in dated
-            )
-            self.origin = round(self.origin, 3)
+            self.begin_with(dated)
+
+    def begin_with(self, dated: Sequence[tuple[Path, Format, Times]]) -> None:
+        """Make the earliest stamp of these files the start."""
+        self.origin = 0.0
+        earliest = min(float(np.fmin.reduce(self.hours(settings, times))) for _, settings, times in dated)
+        self.origin = round(HOUR * earliest, 3)
 
     def hours(self, settings: Format, times: Times) -> Array:
         """A file's times as hours since the start; NaN for a local time that is `UNCLEAR`."""
