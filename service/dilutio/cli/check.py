@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dilutio.cli.common import Constants, parse_constants, print_table
+from dilutio.cli.common import print_table
 from dilutio.core.errors import Fault, InputError, JobError
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ def command(
     connect: Annotated[
         bool, typer.Option("--connect", help="Check every node against the PLC as well. Nothing is written.")
     ] = False,
-    constants: Constants = None,
 ) -> None:
     """Check reactor files, alone or against the PLC.
 
@@ -29,13 +28,12 @@ def command(
     from dilutio.commissioning.review import warnings_together
     from dilutio.engine.engine import Engine
 
-    overrides = parse_constants(constants)
     plans: list[Plan] = []
     faults: list[Fault] = []
     failures: list[str] = []
     for path in dict.fromkeys(files):
         try:
-            plans.append(plan := Engine.from_file(path, constants=overrides).plan)
+            plans.append(plan := Engine.from_file(path).plan)
             _review(plan, path.parent)
             if connect:
                 _inspect(plan, path.parent)

@@ -47,6 +47,13 @@ def warnings(plan: Plan, folder: Path) -> list[Fault]:
     found = [*_time_bases(plan), *_tags(plan)]
     if plan.file.opcua:
         found += [*_actuator(plan), *_connection(plan, folder)]
+    if webhook := plan.file.webhook:
+        from dilutio.runtime.webhook import address_of
+
+        try:
+            address_of(webhook, folder)
+        except InputError as error:
+            found += error.faults
     return list(dict.fromkeys(found))
 
 
@@ -56,7 +63,7 @@ def warnings_together(plans: Sequence[Plan]) -> list[Fault]:
     names: dict[str, Plan] = {}
     writers: dict[tuple[str, str], Plan] = {}
     for plan in plans:
-        if (other := names.setdefault(plan.file.reactor.name, plan)) is not plan:
+        if (other := names.setdefault(plan.file.reactor.name.lower(), plan)) is not plan:
             found.append(
                 Fault(plan.source, f"has the reactor name of {other.source}. They cannot run together.")
             )

@@ -96,7 +96,10 @@ def write_request(items: Sequence[bytes]) -> Any:
     body = b"".join((_COUNT.pack(len(items)), *items))
     if VERBATIM:
         return _Request(_WRITE, ua.RequestHeader(), Verbatim(body))
-    return ua.WriteRequest(Parameters=ua_binary.struct_from_binary(ua.WriteParameters, Buffer(body)))
+    parameters = ua_binary.struct_from_binary(ua.WriteParameters, Buffer(body))
+    for item in parameters.NodesToWrite:
+        item.Value = ua.DataValue(item.Value.Value, StatusCode=None)  # decoding has added one
+    return ua.WriteRequest(Parameters=parameters)
 
 
 def read_results(response: bytes) -> list[Answer]:

@@ -53,8 +53,8 @@ def connect_failure(endpoint: str, error: Exception, *, reached: bool, secured: 
         words = "cannot be reached. Check the address and the port, and that the OPC UA server is running."
     elif isinstance(error, TimeoutError):
         words = "takes the connection but does not answer. It may hang, or be no OPC UA server."
-    elif isinstance(error, OSError) and secured:
-        words = _TRUST.format(name="it hangs up")
+    elif secured and isinstance(error, OSError | AssertionError):  # asyncua asserts that a channel opens
+        words = _TRUST.format(name="it opens no channel")
     elif isinstance(error, OSError):
         words = "hangs up. It may be starting, have no connection free, or be no OPC UA server."
     else:

@@ -52,7 +52,7 @@ class Scaling(NamedTuple):
             raise UnfitError(f"{value:g} is outside the limits, [{low:g}, {high:g}]")
         exact = (value - self.offset) / self.scale
         least, greatest = RANGES[kind]
-        if not least - 0.5 < exact < greatest + 0.5:
+        if not least - 0.5 <= exact <= greatest + 0.5:
             raise UnfitError(f"{value:g} does not fit the node's type, {kind.name}")
         if limits and kind not in REAL and abs(self.scale) > high - low:
             raise UnfitError(

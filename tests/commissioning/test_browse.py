@@ -1,0 +1,152 @@
+import math
+import re
+import tomllib
+from pathlib import Path
+from uuid import UUID
+
+import pytest
+from asyncua import ua
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dilutio import Engine
+from dilutio.commissioning.entries import toml_string
+from dilutio.opcua.certificates import fingerprint, load_certificate
+from tests.opcua.conftest import reactor_text
+from tests.opcua.server import PASSWORD, USER
+
+
+def test_a_variable_is_listed_with_value_unit_type_and_access(dilutio, server, device):
+    device.add("Stirrer", 450.5, "Float", unit="rpm", writable=False, parent=device.add_folder("Drive"))
+    device.add("Batch", "[red]run\x1b[2J 7", "String")
+    device.add("Curve", [1.0, 2.0])
+    server.show("S", 7.0, status="BadSensorFailure")
+    status, out, _ = dilutio("browse", server.endpoint, "--under", device.name)
+    assert (status, server.writes) == (0, [])
+    assert re.search(rf"Drive/Stirrer +450\.5 +rpm +Float +read +nsu={device.uri};s=Stirrer", out)
+    assert re.search(r"Heartbeat +0 +Int16 +read, write", out)
+    for text in ("[red]run [2J 7", "Double[2]", "the sensor has failed"):
+        assert text in out
+    assert "EngineeringUnits" not in out
+
+
+def test_a_search_needs_every_word_in_any_case(dilutio, server, device):
+    out = dilutio("browse", server.endpoint, f"{device.name}/", "SETP").out
+    assert re.findall(r";s=(\w+)", out) == ["Setpoint"]
+    assert "No variable matches" in dilutio("browse", server.endpoint, "ServerStatus").err
+
+
+def test_the_entries_are_a_valid_file_that_fits_the_server_whatever_its_names(dilutio, server):
+    device = server.device('urn:odd;"name" 100%')
+    names = [
+        '"DB 1"."pH"',
+        'it\'s \\ "so"',
+        "line\nbreak\x7f",
+        "温度",
+        "湿度",
+        "1st",
+        "if",
+        "time_h",
+        "Größe",
+        "x" * 300,
+    ]
+    for name in names:
+        device.add(name, 1.0, description=f"{name}\n]" * 3, unit=name)
+    for folder, identifier in (("A", 700_000), ("B", UUID(int=1)), ("C", b"\0\xff")):
+        parent = device.add_folder(folder)
+        device.add("Temp", 1, "Int16", identifier=identifier, parent=parent, unit="°C", range=(-1e300, 150.5))
+    device.add("temp", 1.0, unit="{", range=(0.0, math.inf))
+    device.add("Text", "no number", "String")
+    folder = f"ns={device.index};i={device.folder.nodeid.Identifier}"
+    _, out, err = dilutio("browse", server.endpoint, "--under", folder, "--tags")
+    assert "no single number: 1" in err
+    head = (
+        f'[reactor]\nname = "r"\nperiod = "1 s"\n[opcua]\nendpoint = "{server.endpoint}"\nsecurity = "none"\n'
+    )
+    Path("r.toml").write_text(head + out, encoding="utf-8")
+    tags = Engine.from_file("r.toml").file.tags
+    assert list(tags) == [
+        *(
+            "DB_1_pH",
+            "it_s_so",
+            "line_break",
+            "tag",
+            "tag_2",
+            "tag_1st",
+            "if_",
+            "time_h_2",
+            "Grosse",
+            "x" * 55,
+        ),
+        *("Temp", "B_Temp", "C_Temp", "temp_2"),
+    ]
+    assert (tags["Temp"].unit, tags["Temp"].range) == ("°C", (-1e300, 150.5))
+    assert dilutio("check", "r.toml", "--connect").status == 0
+
+
+@given(st.text("'\"\\ \n\t\0\x7f\u2028aµ温😀"), st.booleans())
+def test_any_text_survives_as_a_toml_string(text, ascii_only):
+    literal = toml_string(text, ascii_only)
+    assert tomllib.loads(f"key = {literal}")["key"] == text
+    assert literal.isprintable()
+    assert literal.isascii() or not ascii_only
+
+
+def test_it_ends_in_a_circle_and_says_what_it_left_out(dilutio, server, device, monkeypatch):
+    inner = device.add_folder("Inner")
+    server.run(inner.add_reference(device.folder, ua.ObjectIds.HasComponent, bidirectional=False))
+    arguments = "browse", server.endpoint, "--under", device.name
+    assert dilutio(*arguments).out.count(";s=") == 6
+    _, out, err = dilutio(*arguments, "--limit", 2)
+    assert out.count(";s=") == 2
+    assert "There are more" in err
+    monkeypatch.setattr("dilutio.commissioning.browser.MAX_NODES", 4)
+    assert "Only 4 nodes were looked at" in dilutio(*arguments).err
+
+
+@pytest.mark.parametrize("under", ["Nowhere", "ns=1;s=Nowhere", "nsu=urn:nowhere;i=1"])
+def test_a_folder_that_is_not_there(dilutio, server, under):
+    status, _, err = dilutio("browse", server.endpoint, "--under", under)
+    assert status == 2
+    assert err.startswith("--under: ")
+
+
+def test_from_no_certificate_to_a_secure_listing(dilutio, server, device, monkeypatch):
+    monkeypatch.setenv("DILUTIO_OPCUA_PASSWORD", PASSWORD)
+    Path("lab").mkdir()
+    text = reactor_text(device.uri, server.endpoint, security="Basic256Sha256", opcua=f'user = "{USER}"')
+    Path("lab/r.toml").write_text(f"{text}\n[controller]\nunfinished = true")
+    assert "dilutio certificate makes one" in dilutio("browse", "lab/r.toml").err
+    pin, theirs = Path("lab/certificates/server.der"), load_certificate(server.certificate, "")
+
+    for refused in ({"typed": "n\n"}, {"typed": ""}):
+        status, out, _ = dilutio("certificate", "lab/r.toml", "--pin", **refused)
+        assert (status, pin.exists()) == (2, False)
+        assert fingerprint(theirs) in out
+    ours = Path("lab/certificates/client.der").read_bytes()
+    assert dilutio("certificate", "lab/r.toml", "--fingerprint", "0" * 40).status == 2
+    assert not pin.exists()
+
+    assert dilutio("certificate", "lab/r.toml", "--pin", typed="y\n").status == 0
+    assert Path("lab/certificates/client.der").read_bytes() == ours
+    assert "Setpoint" in dilutio("browse", "lab/r.toml", "--under", device.name).out
+    monkeypatch.chdir("lab")
+    secure = "--security", "basic256sha256", "--user", USER, "--under", device.name
+    assert "Setpoint" in dilutio("browse", server.endpoint, *secure).out
+
+
+def test_a_fingerprint_pins_without_asking_and_nothing_is_replaced(dilutio, server):
+    spaced = ":".join(
+        re.findall("..", fingerprint(load_certificate(server.certificate, ""), "sha256").lower())
+    )
+    assert dilutio("certificate", server.endpoint, "--fingerprint", spaced).status == 0
+    pin, ours, key = (Path("certificates", name) for name in ("server.der", "client.der", "client.key"))
+    assert pin.read_bytes() == server.certificate.read_bytes()
+    assert key.stat().st_mode & 0o077 == 0
+
+    pin.write_bytes(ours.read_bytes())
+    assert "pins another certificate" in dilutio("certificate", server.endpoint, "--fingerprint", spaced).err
+    assert pin.read_bytes() == ours.read_bytes()
+    key.unlink()
+    assert "client.key: is missing" in dilutio("certificate").err
+    assert ours.read_bytes() == pin.read_bytes()
