@@ -7,7 +7,7 @@ from dilutio.store import Store, Writer, back_up, restore
 from tests.store.rig import DIGESTER, Rig, bits, contents, reactor_file, replayed, sql
 
 
-@pytest.mark.parametrize("into", ["sqlite", "postgresql"])
+@pytest.mark.parametrize("into", ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 def test_a_restored_backup_holds_everything_and_goes_on(database, writer, store, tmp_path, into, request):
     target = request.getfixturevalue("postgres_url") if into == "postgresql" else tmp_path / "new.db"
     Rig(writer, reactor_file("wide", **{f"t{i}": "" for i in range(70)}), "wide").run(8)

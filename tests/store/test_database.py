@@ -133,3 +133,9 @@ def test_postgresql_without_its_driver_says_what_to_install(monkeypatch):
     monkeypatch.setattr(location, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"dilutio\[postgres\]"):
         location.locate("postgres://u@127.0.0.1/x")
+
+
+def test_a_database_that_cannot_hold_every_unit_is_refused(postgres):
+    sql(postgres.url(), "CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0")
+    with Store(postgres.url("latin")) as store, pytest.raises(InputError, match="ENCODING 'UTF8'"):
+        store.check()

@@ -2,9 +2,11 @@
 
 from datetime import datetime, timedelta
 
+import pytest
+
 from dilutio.core.signals import Quality
 from dilutio.store import Writer
-from tests.store.rig import START, Rig, bits, reactor_file, replayed, sql, table
+from tests.store.rig import START, Rig, bits, connect, reactor_file, replayed, sql, table
 
 
 def record(database, folder, text, count, name="tank"):
@@ -57,6 +59,7 @@ def test_signals_are_gained_lost_renamed_and_change_their_unit(database, store, 
     ]
 
 
+@pytest.mark.slow
 def test_a_thousand_signals(database, store, tmp_path):
     small = record(database, tmp_path, reactor_file(period="5 min", t0=""), 3)
     with Writer(database, tmp_path) as writer:
@@ -91,3 +94,16 @@ def test_names_that_sql_would_confuse(database, store, tmp_path):
         assert sql(database, f"SELECT a FROM reactor{number}_{name[:40]}_history") == [(2.0,)]
     (line,) = table(store.export_csv("R-1"))
     assert (line["mode"], float(line["mode []"])) == ("monitor", values["mode"])
+
+
+def test_a_range_of_time_in_a_view_is_found_by_an_index(database, tmp_path):
+    record(database, tmp_path, reactor_file(a=""), 1)
+    explain, since = "EXPLAIN QUERY PLAN", "time_us BETWEEN 1 AND 2"
+    if database.startswith("postgresql:"):
+        explain, since = "EXPLAIN", "time BETWEEN '2026-03-01T08:00Z' AND '2026-03-01T09:00Z'"
+    with connect(database) as connection:
+        if explain == "EXPLAIN":
+            connection.execute("SET enable_seqscan = off")  # the table is tiny
+        for view in ("history", "1min", "10min"):
+            plan = connection.execute(f"{explain} SELECT a FROM tank_{view} WHERE {since}").fetchall()
+            assert "_1_0_time" in str(plan)

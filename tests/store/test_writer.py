@@ -33,11 +33,13 @@ def locked(database):
 
 
 def test_records_are_stored_without_being_asked_for(writer, store):
-    Rig(writer).run(3)
+    rig = Rig(writer).run(3)
     wait_for(lambda: store.reactors() and store.reactor("tank").cycle == 3)
     assert store.reactor("tank").alive
     writer.close()
     assert not store.reactor("tank").alive
+    with pytest.raises(UnavailableError, match="closed"):
+        rig.secure()
 
 
 @pytest.mark.usefixtures("impatient")
@@ -88,7 +90,8 @@ def test_a_commit_whose_answer_hangs_is_stored_once(writer, store, monkeypatch):
 
 
 @pytest.mark.usefixtures("impatient")
-def test_beyond_the_spill_and_the_queue_the_gap_is_recorded(database, store, tmp_path):
+def test_beyond_the_spill_and_the_queue_the_gap_is_recorded(database, store, tmp_path, monkeypatch):
+    monkeypatch.setattr("dilutio.store.writer._GRACE", 60)  # a slow machine must not fill this tiny spill
     with Writer(database, tmp_path, spill_bytes=1, queue_values=3000, interval=0.05) as writer:
         rig = Rig(writer, DIGESTER).run(5).flush()
         with locked(database):
@@ -139,6 +142,7 @@ def test_a_start_without_the_database_resumes_from_the_spill_or_says_why_not(dat
     assert replayed(store.export_journal("tank")) == bits(cycles)
 
 
+@pytest.mark.slow
 def test_a_crash_of_postgresql_loses_no_cycle(postgres, postgres_url, tmp_path):
     with Writer(postgres_url, tmp_path, interval=0.05) as writer, Store(postgres_url) as store:
         rig = Rig(writer).run(5).flush()

@@ -31,6 +31,7 @@ class Backlog:
         self.lock = threading.RLock()
         self._batch: Batch = {}
         self._waiters: list[Future[None]] = []
+        self._closed: Exception | None = None
 
     def put(self, reactor: str, record: Record, weight: int) -> None:
         with self.lock:
@@ -45,7 +46,10 @@ class Backlog:
         future: Future[None] = Future()
         future.set_running_or_notify_cancel()  # so that a waiter who gives up cannot cancel it under us
         with self.lock:
-            self._waiters.append(future)
+            if self._closed:
+                future.set_exception(self._closed)
+            else:
+                self._waiters.append(future)
         self.urgent.set()
         return future
 
@@ -70,4 +74,11 @@ class Backlog:
             self._batch = {name: taken.batch.get(name, []) + self._batch.get(name, []) for name in names}
             self.stuck = str(error)
         for waiter in taken.waiters:
+            waiter.set_exception(error)
+
+    def close(self, error: Exception) -> None:
+        """Nothing more will be taken, so nobody may be left waiting."""
+        with self.lock:
+            self._closed, waiters, self._waiters = error, self._waiters, []
+        for waiter in waiters:
             waiter.set_exception(error)

@@ -114,7 +114,8 @@ class Selection(NamedTuple):
     def where(self, first: int, last: int) -> str:
         """The condition for those of them that are numbered `first` to `last`."""
         numbers = f"h.number BETWEEN {max(first, self.first):d} AND {min(last, self.last):d}"
-        return f"{numbers} AND h.time >= {self.start:d} AND h.time < {self.end:d}"
+        # The plus keeps SQLite from preferring the index on `time`.
+        return f"{numbers} AND +h.time >= {self.start:d} AND +h.time < {self.end:d}"
 
 
 def reactor_rows(connection: Connection) -> list[Row[Any]]:

@@ -45,6 +45,12 @@ def prepare(connection: Connection, shown: str, create: bool) -> None:
     if revision is None and not create:
         raise InputError.at(shown, _ABSENT)
     on_file = connection.dialect.name == "sqlite"
+    if revision is None and not on_file:
+        encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+        if encoding not in ("UTF8", "SQL_ASCII"):
+            raise InputError.at(
+                shown, f"is in {encoding}, which lacks signs that units use. Create it with ENCODING 'UTF8'."
+            )
     if on_file and create:
         _use_wal(connection)
     if revision == REVISION:

@@ -27,6 +27,8 @@ _TABLES = (
 )
 #: The compressed bytes that are delivered in one transaction.
 _PAGE = 500_000
+#: The records that are encoded at once. The control loop cannot run meanwhile.
+_PIECE = 100
 
 
 class Spill:
@@ -81,15 +83,14 @@ class Spill:
 
     def append(self, batch: Batch) -> int:
         """Put a batch on disk, whole or not at all. Gives its place in the queue."""
-        rows = [
-            (
-                name,
-                any(record.kind in STATES for record in records),
-                zlib.compress(to_json(records).encode(), 1),
-            )
+        pieces = (
+            (name, records[start : start + _PIECE])
             for name, records in batch.items()
-            if records
-        ]
+            for start in range(0, len(records), _PIECE)
+        )
+        rows = (
+            (name, any(record.kind in STATES for record in piece), _pack(piece)) for name, piece in pieces
+        )
         with self._using() as file:
             if self._measure() >= self._limit:
                 raise UnavailableError(f"The spill {self._path} is full, at {self._limit / 1e6:g} MB.")
@@ -155,6 +156,10 @@ class Spill:
 def _among(reactors: Collection[str]) -> str:
     # The plus keeps SQLite on the primary key, which gives the order without sorting the whole spill.
     return f"+reactor IN ({','.join('?' * len(reactors))})"
+
+
+def _pack(records: list[Record]) -> bytes:
+    return zlib.compress(to_json(records).encode(), 1)
 
 
 def _unpack(packed: bytes) -> list[Record]:

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, select
 from dilutio.store.database import execute, is_sqlite
 from dilutio.store.rows import MODES
 from dilutio.store.schema import signals
-from dilutio.store.wide import CYCLES, MINUTES, TENS, WIDTH, Level, part_count
+from dilutio.store.wide import CYCLES, MINUTES, TENS, TIMESTAMP, WIDTH, Level, part_count
 
 #: PostgreSQL allows 1,600 columns, and names of 63 bytes.
 _MAX_COLUMNS = 1500
@@ -68,7 +68,7 @@ def _create(
         execute(connection, f"DROP VIEW IF EXISTS {_quote(view)}")
         verb, time = "CREATE", "strftime('%Y-%m-%dT%H:%M:%fZ', p0.time / 1e6, 'unixepoch')"
     else:
-        verb, time = "CREATE OR REPLACE", "to_timestamp(p0.time / 1e6::float8)"
+        verb, time = "CREATE OR REPLACE", TIMESTAMP.format("p0.time")
     columns = {"time": time, "time_us": "p0.time"} | columns
     listed = ", ".join(f"{expression} AS {_quote(name)}" for name, expression in columns.items())
     joins = "".join(

@@ -21,6 +21,8 @@ from dilutio.store.database import execute, fetch, is_sqlite
 from dilutio.store.stamps import MINUTE
 
 WIDTH = 60
+#: A stamp as PostgreSQL's own type.
+TIMESTAMP = "to_timestamp({} / 1e6::float8)"
 _REAL = "DOUBLE PRECISION"
 
 
@@ -74,8 +76,16 @@ def create_part(connection: Connection, reactor: int, part: int) -> None:
         table = level.table(reactor, part)
         columns = ", ".join(f"{name} {kind}" for name, kind in level.columns(part).items())
         execute(connection, f"CREATE TABLE {table} (number {key} PRIMARY KEY, {columns})")
-        if part == 0 and level.span:
-            execute(connection, f"CREATE INDEX {table}_time ON {table} (time)")
+        if part == 0:
+            _index_time(connection, level, table)
+
+
+def _index_time(connection: Connection, level: Level, table: str) -> None:
+    """Charts find stretches by their stamps. Users of the views filter by those too, or in PostgreSQL by `time`."""
+    if level.span or is_sqlite(connection):
+        execute(connection, f"CREATE INDEX {table}_time ON {table} (time)")
+    if not is_sqlite(connection):
+        execute(connection, f"CREATE INDEX {table}_timestamp ON {table} ({TIMESTAMP.format('time')})")
 
 
 def by_part(slots: Iterable[int]) -> dict[int, list[int]]:

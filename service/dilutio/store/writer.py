@@ -159,6 +159,7 @@ class Writer:
         self._closing = True
         self._backlog.urgent.set()
         self._thread.join()
+        self._backlog.close(UnavailableError("The store is closed."))
         for work in (self._drain, self._release):
             if self._job:
                 wait([self._job], max(0, deadline - time.monotonic()))
@@ -250,7 +251,11 @@ class Writer:
 
         self._job, self._progress = job, time.monotonic()
         # A daemon, and no pool: a thread that hangs in the driver must not keep the process alive.
-        threading.Thread(target=run, name="store-delivery", daemon=True).start()
+        try:
+            threading.Thread(target=run, name="store-delivery", daemon=True).start()
+        except RuntimeError as error:
+            self._error = f"Cannot store: {error}."
+            job.set_exception(error)
         return job
 
     def _deliver(self, batch: Batch, stopped: Collection[str] = ()) -> None:
@@ -264,6 +269,9 @@ class Writer:
             self._pulse = began
 
     def _drain(self) -> None:
+        if self._error:
+            with self._database.writing():
+                pass  # no page is unpacked for a database that is still away
         names = list(self._recorders)
         while (end := self._spilled) > self._drained:
             batch, place = self._spill.oldest(names, self._drained)
