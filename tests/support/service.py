@@ -106,7 +106,7 @@ class ServiceProcess:
         """The command's exit status. Fails if one of its processes outlives it."""
         try:
             status = self.process.wait(DEADLINE)
-            wait_for(lambda: not any(map(_alive, self._family)), "the service's processes to end")
+            wait_for(lambda: not any(map(is_alive, self._family)), "the service's processes to end")
         finally:
             self.kill()
         return status
@@ -133,7 +133,7 @@ class ServiceProcess:
                 process.kill()
         self.process.kill()
         self.process.wait(DEADLINE)
-        wait_for(lambda: not any(map(_alive, self._family)), "the service's processes to end")
+        wait_for(lambda: not any(map(is_alive, self._family)), "the service's processes to end")
         if self.http:
             self.http.close()
         self.process, self.http, self._family = None, None, []
@@ -145,7 +145,9 @@ class ServiceProcess:
 
     def _children(self):
         children = psutil.Process(self.process.pid).children()
-        spawned = [child for child in children if _alive(child) and "spawn_main" in " ".join(child.cmdline())]
+        spawned = [
+            child for child in children if is_alive(child) and "spawn_main" in " ".join(child.cmdline())
+        ]
         return sorted(spawned, key=lambda child: (child.create_time(), child.pid))
 
     @property
@@ -225,7 +227,7 @@ def _json(answer):
     return answer.json()
 
 
-def _alive(process):
+def is_alive(process):
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:

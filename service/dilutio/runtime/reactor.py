@@ -51,7 +51,8 @@ class Reactor:
         self._rest_ends: asyncio.Future[None] | None = None
         self._nudged = False
         self._actuated_at = -math.inf
-        self._acknowledged: float | None = None
+        #: The plant time that was last acknowledged, and on which connection: a plant that restarts asks again.
+        self._acknowledged: tuple[float, int] | None = None
         #: Seconds that the plant clock took to move after our last acknowledgement.
         self._pace = 0.0
 
@@ -161,11 +162,11 @@ class Reactor:
             drive.offer(command, began + self.clock.fresh_for)
 
     async def _acknowledge(self, stamp: float) -> None:
-        opcua = self.ledger.engine.file.opcua
-        if stamp != self._acknowledged and opcua and opcua.clock_ack:
+        opcua, seen = self.ledger.engine.file.opcua, (stamp, self.port.connections)
+        if seen != self._acknowledged and opcua and opcua.clock_ack:
             written = await self.port.write_clock_ack(stamp)
             self.watch.acknowledged(written)
-            self._acknowledged = stamp if written.confirmed else None
+            self._acknowledged = seen if written.confirmed else None
 
     async def _rest(self, began: float) -> None:
         drive, clock = self.drive, self.clock

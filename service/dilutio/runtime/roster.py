@@ -32,7 +32,7 @@ class Member(NamedTuple):
 
 def enlist(settings: ServiceSettings, sessions: Sessions) -> list[Member]:
     """The reactors of the files, or an `InputError` with the faults of all of them."""
-    paths = list(_reactor_files(settings.files))
+    paths = list(reactor_files(settings.files))
     if len(paths) > MAX_REACTORS:
         raise InputError(f"{len(paths)} reactors are too many for one service, which takes {MAX_REACTORS}.")
     members: list[Member] = []
@@ -54,7 +54,8 @@ def enlist(settings: ServiceSettings, sessions: Sessions) -> list[Member]:
     return members
 
 
-def _reactor_files(paths: Iterable[Path]) -> Iterator[Path]:
+def reactor_files(paths: Iterable[Path]) -> Iterator[Path]:
+    """The files themselves, and for a folder the .toml files in it."""
     for path in paths:
         if not path.is_dir():
             yield path
