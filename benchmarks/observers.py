@@ -182,7 +182,7 @@ def accuracy(quick):
         default = method == "contraction"
         outside, substrate, product = scores.enclosure(method, seeds * (10 if default and not quick else 1))
         outside += scores.enclosure(method, seeds // 2, extreme=True)[0]
-        yield Figure(f"interval, {method}: violations, also with errors at their bounds", outside, at_most=0)
+        yield Figure(f"interval, {method}: violations", outside, at_most=0)
         yield Figure(f"interval, {method}: mean width of S", substrate, "g/L", 4.5 if default else None)
         yield Figure(f"interval, {method}: mean width of P", product, "g/L", 2.8 if default else None)
 

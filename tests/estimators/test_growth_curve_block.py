@@ -18,7 +18,7 @@ def test_it_learns_the_curve_and_the_biomass_from_wrong_guesses(growth, guess, s
 
 def test_it_starts_on_the_monod_guess_and_is_unsure_until_the_substrate_returns():
     cycles = run(example("growth_curve"), cultures.pulsed_chemostat(0))
-    assert cycles[0].values["curve.mu_6"] == pytest.approx(0.5 * 2 / (2 + 2))
+    assert cycles[0].values["curve.mu_6"] == pytest.approx(0.5 * 2.5 / (2 + 2.5))
     assert cycles[10].quality("curve.X") == cycles[10].quality("curve.mu_6") == "uncertain"
     assert cycles[55].values["curve.X_sd"] > 5 * cycles[90].values["curve.X_sd"]
     assert cycles[90].quality("curve.X") == "good"

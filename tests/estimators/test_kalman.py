@@ -218,7 +218,9 @@ def test_a_checkpoint_of_other_states_starts_afresh():
     engine.step(0, {"S": 3, "D": 0.1})
     other = Engine(scores.chemostat_file("no kinetics"))
     other.restore(json.loads(json.dumps(engine.checkpoint())))
-    assert other.step(0.1, {"S": 3, "D": 0.1}).values["filter.X"] == 2.6
+    cycle = other.step(0.1, {"S": 3, "D": 0.1})
+    assert cycle.values["filter.X"] == 2.6
+    assert any("starts afresh" in event.message for event in cycle.events)
 
 
 @pytest.mark.parametrize(

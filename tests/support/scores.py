@@ -119,7 +119,7 @@ def correction(seeds):
 def curve(seeds, guess=1.5, growth=cultures.haldane):
     """The RMSE of the learnt μ(s) on [0.2, 5.8], and that of X from 8 h on. The true X starts at 1."""
     text, rows = example("growth_curve", ("initial = 1.5", f"initial = {guess}")), []
-    grid, knots = np.linspace(0.2, 5.8, 57), 8 * (np.arange(13) / 12) ** 2
+    grid, knots = np.linspace(0.2, 5.8, 57), 10 * (np.arange(13) / 12) ** 2
     for seed in range(seeds):
         moments = cultures.pulsed_chemostat(seed, growth)
         cycles = run(text, moments)

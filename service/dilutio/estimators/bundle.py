@@ -9,8 +9,8 @@ from dilutio.core.arrays import Array
 from dilutio.estimators.enclosures import Flow, Span
 
 _DIRECTIONS = 5
-#: The sign with which each row of the members is corrected.
-_SIGNS = np.array([[-1.0], [-1.0], [1.0], [1.0]])
+#: For each row of the members, the rows of z1 and of z2 that are on its side.
+_FIRST_ROWS, _SECOND_ROWS = np.array([0, 1, 0, 1]), np.array([2, 3, 2, 3])
 
 
 class Bundle:
@@ -24,40 +24,40 @@ class Bundle:
         angles = np.linspace(0, math.pi / 2, _DIRECTIONS)
         first, second = (np.append(0.0, np.outer(gains, part(angles))) for part in (np.cos, np.sin))
         self._gains = np.array([first, first, second, second])
-        self._caps = floor * np.array([[1.0], [1.0], [4.0], [4.0]])
-        self._floor = floor
         self.shape = self._gains.shape
+        # Of the members' own shape, as broadcasting costs more than the arithmetic here.
+        self._caps = self.alike((floor, floor), (4 * floor, 4 * floor))
+        self._signs = self.alike((-1.0, -1.0), (1.0, 1.0))
+        self._floor = floor
 
     def alike(self, first: Span, second: Span) -> Array:
         """Members that all have these bounds."""
-        return np.broadcast_to(np.array([*first, *second])[:, None], self.shape).copy()
+        return self._spread(first + second).reshape(self.shape)
 
     def carry(self, members: Array, first: Flow, second: Flow) -> Array:
         """`Flow.carry` for every member."""
         least, most = first.kept
-        feed, added, sides = np.array(
-            [(*first.feed, *second.feed), (*first.added, *second.added), (-1.0, 1.0, -1.0, 1.0)]
-        )[:, :, None]
+        above, below, feed, added = self._spread(
+            (least, most) * 2 + (most, least) * 2 + first.feed + second.feed + first.added + second.added
+        )
         excess = members - feed
-        kept: Array = (most + least) / 2 * excess + (most - least) / 2 * sides * np.abs(excess)
-        kept += feed + added
-        return kept
+        carried: Array = excess * np.where(excess > 0, above, below) + (feed + added)
+        return carried
 
     def correct(self, members: Array, dt: float, first: Span, second: Span, ratio: Span) -> Array:
         """Correct by bounds on the ratio. `first` and `second` bound what the measured species add to z."""
-        to_first, to_second, target = np.array(
-            [
-                (first[1], first[0], first[0], first[1]),
-                (second[0], second[1], second[1], second[0]),
-                (ratio[0], ratio[1], ratio[1], ratio[0]),
-            ]
-        )[:, :, None]
-        s = np.maximum(members[[0, 1, 0, 1]] + to_first, 0.0)
-        p = np.maximum(members[[2, 3, 2, 3]] + to_second, self._floor)
-        corrected: Array = members + _SIGNS * np.minimum(self._gains * dt, self._caps) * (
-            s / (s + p) - target
+        to_first, to_second, target = self._spread(
+            first[::-1] + first + second + second[::-1] + ratio + ratio[::-1]
         )
+        s = np.maximum(members.take(_FIRST_ROWS, 0) + to_first, 0.0)
+        p = np.maximum(members.take(_SECOND_ROWS, 0) + to_second, self._floor)
+        gains = self._signs * np.minimum(self._gains * dt, self._caps)
+        corrected: Array = members + gains * (s / (s + p) - target)
         return corrected
+
+    def _spread(self, numbers: tuple[float, ...]) -> Array:
+        """For every four numbers, one for each row, an array of the members' shape."""
+        return np.array(numbers).repeat(self.shape[1]).reshape(-1, *self.shape)
 
     @staticmethod
     def envelope(members: Array) -> tuple[Span, Span]:

@@ -2,20 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import Annotated
 
-from dilutio.core.block import Input, Inputs, Needs, Outputs, Wire
+from dilutio.core.block import Inputs, Outputs, Wire
 from dilutio.core.errors import InputError
 from dilutio.core.numerics import clip
-from dilutio.core.settings import Field, Name, NonNegative, Positive, Settings
+from dilutio.core.settings import Field, Name, NonNegative, Positive
 from dilutio.estimators.asymptotic import Asymptotic, Balance, State
-
-
-class Ratio(Settings):
-    """A measured fraction y = S/(S + P)."""
-
-    signal: Annotated[Input, Needs("1", optional=True)] = Field(description="Its reading, from 0 to 1.")
-    of: tuple[Name, Name] = Field(description='The two species, as in ["S", "P"] for S / (S + P).')
+from dilutio.estimators.invariants import Ratio
 
 
 class ClosedLoop(Asymptotic):
@@ -38,17 +31,16 @@ class ClosedLoop(Asymptotic):
 
     @cached_property
     def _pair(self) -> tuple[int, int]:
-        return self.pair(self.ratio.of)
+        return self.pair(self.ratio)
 
     def check(self) -> None:
         super().check()
-        self.pair(self.ratio.of)
-        self.check_online(self.ratio.signal, "ratio.signal")
+        self.pair(self.ratio)
         for name in self.gains.keys() - set(self.ratio.of):
             raise InputError.at(f"gains.{name}", f"must be one of the ratio's {' and '.join(self.ratio.of)}.")
 
     def inputs(self) -> dict[str, Wire]:
-        return super().inputs() | {"ratio.signal": Wire(self.ratio.signal, Needs("1", optional=True))}
+        return super().inputs() | self.ratio.wires()
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         balances, elapsed = self.predict(state, dt, inputs), state.uncorrected + dt

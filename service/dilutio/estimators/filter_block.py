@@ -76,13 +76,18 @@ class FilterBlock(FilterSettings[State], Estimator[State]):
             drive.append(dilution * inputs[key])
         for key in others:
             drive.append(inputs[key])
-        if state.layout == self._layout:
-            try:
-                return self._step(state, dt, inputs, tuple(drive))
-            except OverflowError:
-                state = State(rejected=state.rejected, alarms=((_RESTARTED, inputs.time),))
-        else:
-            state = State(alarms=state.alarms)
+        if state.layout != self._layout:
+            notes = ("Its states have changed in the file, so it starts afresh.",) if state.layout else ()
+            return self._begin(State(alarms=state.alarms), inputs, tuple(drive), notes)
+        try:
+            return self._step(state, dt, inputs, tuple(drive))
+        except OverflowError:
+            afresh = State(rejected=state.rejected, alarms=((_RESTARTED, inputs.time),))
+            return self._begin(afresh, inputs, tuple(drive), ())
+
+    def _begin(
+        self, state: State, inputs: Inputs, drive: Vector, notes: tuple[str, ...]
+    ) -> tuple[State, Outputs]:
         first = {name: self._first_value(name, inputs) for name in self.network.species}
         known = {name: value for name, value in first.items() if value is not None}
         if len(known) < len(first):
@@ -92,12 +97,13 @@ class FilterBlock(FilterSettings[State], Estimator[State]):
                 "Check the sensor, or give the species an initial value in [model].",
                 "low",
             )
-            return state, Outputs(dict.fromkeys(self._names), (waiting,))
+            return state, Outputs(dict.fromkeys(self._names), (waiting,), notes=notes)
         belief = Belief(*self._filter.core.start(known))
         ceiling = _LOST**2 * max(1.0, *(value * value for value in belief.mean), *belief.covariance)
         past = history.begin(inputs.time, belief)
         state = state._replace(layout=self._layout, belief=belief, past=past, ceiling=ceiling)
-        return self._step(state, 0.0, inputs, tuple(drive))
+        state, outputs = self._step(state, 0.0, inputs, drive)
+        return state, outputs._replace(notes=(*notes, *outputs.notes))
 
     def _first_value(self, name: str, inputs: Inputs) -> float | None:
         stated = self.network.model.species[name]

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from dilutio.core.arrays import Array
-from dilutio.core.block import Estimator, Inputs, Needs, Output, Outputs, Trouble, Wire
+from dilutio.core.block import Estimator, Inputs, Output, Outputs, Trouble, Wire
 from dilutio.core.durations import format_duration
 from dilutio.core.errors import InputError, did_you_mean
 from dilutio.core.expressions import Expression
@@ -114,20 +114,19 @@ class Interval(OnInvariants[State], Estimator[State]):
                     f"{key}.{name}", f"{name} has no {key} in [model].{did_you_mean(name, known)}"
                 )
         if self.ratio:
-            self.pair(self.ratio.of)
-            self.check_online(self.ratio.signal, "ratio.signal")
+            self.pair(self.ratio)
         elif self.method == "bundle":
             raise InputError.at("method", '"bundle" needs a ratio.')
 
     def inputs(self) -> dict[str, Wire]:
-        ratio = {"ratio.signal": Wire(self.ratio.signal, Needs("1", optional=True))} if self.ratio else {}
-        return self.measured_wires() | ratio
+        return self.measured_wires() | (self.ratio.wires() if self.ratio else {})
 
     def outputs(self) -> dict[str, Output]:
         outputs = {}
         for name, low, high in self._names:
-            unit = self.network.model.species[name].unit
-            outputs[name] = Output(unit, f"Middle of the bounds on {name}")
+            species = self.network.model.species[name]
+            unit = species.unit
+            outputs[name] = Output(unit, species.description or name)
             outputs[low] = Output(unit, f"Guaranteed lower bound on {name}")
             outputs[high] = Output(unit, f"Guaranteed upper bound on {name}")
         return outputs
@@ -151,7 +150,7 @@ class Interval(OnInvariants[State], Estimator[State]):
 
     @cached_property
     def _pair(self) -> tuple[int, int]:
-        return self.pair(self.ratio.of) if self.ratio else (0, 0)
+        return self.pair(self.ratio) if self.ratio else (0, 0)
 
     @cached_property
     def _bundle(self) -> Bundle | None:

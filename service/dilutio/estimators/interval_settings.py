@@ -1,10 +1,9 @@
 """What the interval observer is told of the errors of its inputs."""
 
-from typing import Annotated
-
-from dilutio.core.block import Input, Needs
-from dilutio.core.settings import Field, Name, NonNegative, Settings
+from dilutio.core.block import Input
+from dilutio.core.settings import Field, NonNegative, Settings
 from dilutio.estimators.enclosures import Span
+from dilutio.estimators.invariants import Ratio
 
 
 class Errors(Settings):
@@ -34,8 +33,5 @@ class Bounded(Errors):
     signal: Input = Field(description="What to read.")
 
 
-class BoundedRatio(Errors):
+class BoundedRatio(Errors, Ratio):
     """A measured fraction y = S/(S + P), and its errors."""
-
-    signal: Annotated[Input, Needs("1", optional=True)] = Field(description="Its reading, from 0 to 1.")
-    of: tuple[Name, Name] = Field(description='The two species, as in ["S", "P"] for S / (S + P).')

@@ -1,20 +1,32 @@
 """The combinations of species that no reaction changes, on which the observers without kinetics rest."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from dilutio.core import units
-from dilutio.core.block import Addition, Needs, State, Wire
+from dilutio.core.block import Addition, Input, Needs, State, Wire, wires_of
 from dilutio.core.errors import InputError, did_you_mean
 from dilutio.core.expressions import Expression
-from dilutio.core.settings import Field, Name
+from dilutio.core.settings import Field, Name, Settings
 from dilutio.model import OnModel
 
 _ROUNDING = 1e-9
 Terms = tuple[tuple[str, float], ...]
+
+
+class Ratio(Settings):
+    """A measured fraction y = S/(S + P)."""
+
+    signal: Annotated[Input, Needs("1", optional=True)] = Field(description="Its reading, from 0 to 1.")
+    of: tuple[Name, Name] = Field(description='The two species, as in ["S", "P"] for S / (S + P).')
+
+    def wires(self) -> dict[str, Wire]:
+        """Its input, for a block that has it under `ratio`."""
+        return {f"ratio.{key}": wire for key, wire in wires_of(self).items()}
 
 
 class Invariant(NamedTuple):
@@ -41,9 +53,9 @@ class OnInvariants(OnModel[State]):
         default=None, min_length=1, description="The species to estimate. Default: all that are not measured."
     )
 
+    @abstractmethod
     def signals(self) -> tuple[Mapping[str, Expression], Mapping[str, Expression]]:
         """What measures each measured species, and each measured gas."""
-        raise NotImplementedError
 
     def measured_wires(self) -> dict[str, Wire]:
         """The flows and the measurements. The balance goes on while a measured species has no value."""
@@ -51,10 +63,10 @@ class OnInvariants(OnModel[State]):
         wires = {f"measured.{n}": Wire(f, Needs(species[n].unit, optional=True)) for n, f in measured.items()}
         wires |= {f"gases.{name}": Wire(formula, Needs(units.PER_HOUR)) for name, formula in gases.items()}
         for key, wire in wires.items():
-            self.check_online(wire.formula, key)
+            self._check_online(wire.formula, key)
         return self.network.flow_wires() | wires
 
-    def check_online(self, formula: Expression, place: str) -> None:
+    def _check_online(self, formula: Expression, place: str) -> None:
         """Refuse a lab value, which would be taken for the state of hours later."""
         for name in formula.names:
             if name in self.context.lab:
@@ -113,8 +125,10 @@ class OnInvariants(OnModel[State]):
             + tuple((f"model.{n}_out", -weight) for n, weight in weights if species[n].gas_outflow),
         )
 
-    def pair(self, names: tuple[str, str]) -> tuple[int, int]:
-        """Where the two species of a ratio stand among the invariants."""
+    def pair(self, ratio: Ratio) -> tuple[int, int]:
+        """Where the two species of a ratio stand among the invariants. Raises `InputError` if it is unsound."""
+        self._check_online(ratio.signal, "ratio.signal")
+        names = ratio.of
         estimated = [invariant.species for invariant in self.invariants]
         if names[0] == names[1] or not set(names) <= set(estimated):
             raise InputError.at(
@@ -131,8 +145,8 @@ def _combination(row: tuple[float, ...], basis: Mapping[str, tuple[float, ...]])
         return None
     # Scaled by reaction and by row, so that no choice of units looks like a rounding error.
     matrix = np.array([*basis.values(), row])
-    matrix /= np.abs(matrix).max(axis=1, keepdims=True)
-    sizes = np.abs([*basis.values(), row]).max(axis=1)
+    sizes = np.abs(matrix).max(axis=1)
+    matrix /= sizes[:, None]
     matrix /= np.where(matrix.any(axis=0), np.abs(matrix).max(axis=0), 1.0)
     solution = np.linalg.lstsq(matrix[:-1].T, matrix[-1])[0]
     if np.abs(solution @ matrix[:-1] - matrix[-1]).max() > _ROUNDING:

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+from dilutio.core.errors import InputError
 from dilutio.core.expressions import number, signal
 from dilutio.core.settings import Count, Field, Positive
 from dilutio.estimators.filter_block import FilterBlock
@@ -31,3 +32,8 @@ class KalmanChain(FilterBlock):
         ]
         links = [link._replace(slope=signal(after.name)) for link, after in pairwise(chain)]
         return Rate(signal(rate.name), (*links, chain[-1]._replace(noise=number(self.intensity))))
+
+    def check(self) -> None:
+        if "rate_noise" in self.model_fields_set:
+            raise InputError.at("rate_noise", "has no effect on a chain. Set its intensity.")
+        super().check()
