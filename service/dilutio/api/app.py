@@ -1,6 +1,5 @@
 """The application: its routes behind the gate, and its OpenAPI document."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -37,10 +36,8 @@ def create_app(settings: ApiSettings, limits: Limits | None = None) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        await keyring.refresh()
-        refreshing = asyncio.create_task(keyring.keep_fresh())
-        yield
-        refreshing.cancel()
+        async with keyring.kept_fresh():
+            yield
         await reactors.close()
 
     app = FastAPIOffline(

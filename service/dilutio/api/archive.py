@@ -4,9 +4,9 @@ import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import structlog
 
@@ -19,8 +19,25 @@ T = TypeVar("T")
 
 #: More would only take turns at the interpreter, and make the event loop wait longer for its own.
 _THREADS = 4
+_GRACE = 2.0
 
 log = structlog.get_logger(__name__)
+
+
+class _Threads:
+    def __init__(self, count: int) -> None:
+        self._pool = ThreadPoolExecutor(count, "query")
+        self._running: set[Future[Any]] = set()
+
+    async def run(self, work: Callable[[], T]) -> T:
+        self._running.add(future := self._pool.submit(work))
+        future.add_done_callback(self._running.discard)
+        return await asyncio.wrap_future(future)
+
+    async def close(self) -> None:
+        """What has begun gets a moment to give its connection back."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        await asyncio.to_thread(wait, self._running.copy(), _GRACE)
 
 
 class Archive:
@@ -28,23 +45,20 @@ class Archive:
 
     def __init__(self, store: Store, most_queries: int) -> None:
         self.store = store
-        self._threads = ThreadPoolExecutor(_THREADS, "query")
+        self._threads = _Threads(_THREADS)
         self._queries = Slots(most_queries, "queries")
 
     async def ask(self, query: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
         with self._queries.take():
-            return await self._run(partial(query, *arguments, **keywords))
+            return await self._threads.run(partial(query, *arguments, **keywords))
 
     async def pieces(self, export: Iterator[str]) -> AsyncIterator[str]:
         """An export, a piece at a time, so that it holds no thread while its reader is slow."""
-        while (piece := await self._run(lambda: next(export, None))) is not None:
+        while (piece := await self._threads.run(lambda: next(export, None))) is not None:
             yield piece
 
-    async def _run(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
-
-    def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
+    async def close(self) -> None:
+        await self._threads.close()
         self.store.close()
 
 
@@ -54,7 +68,7 @@ class Cached(Generic[T]):
     def __init__(self, query: Callable[[], T], value: T) -> None:
         self.value = value
         self._query = query
-        self._thread = ThreadPoolExecutor(1, "cache")
+        self._thread = _Threads(1)
         self._asking: asyncio.Task[None] | None = None
         self._asked = -math.inf
 
@@ -69,11 +83,11 @@ class Cached(Generic[T]):
 
     async def _ask(self) -> None:
         try:
-            self.value = await asyncio.get_running_loop().run_in_executor(self._thread, self._query)
+            self.value = await self._thread.run(self._query)
         except (JobError, InputError) as error:
             log.debug("The database did not answer.", why=str(error))
 
-    def close(self) -> None:
+    async def close(self) -> None:
         if self._asking:
             self._asking.cancel()
-        self._thread.shutdown(wait=False, cancel_futures=True)
+        await self._thread.close()

@@ -18,7 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from dilutio.api import problems
 from dilutio.api.headers import headers_for
-from dilutio.api.keyring import Caller, Keyring
+from dilutio.api.keyring import Keyring
 from dilutio.api.limits import Limits, RateLimiter, Slots
 from dilutio.api.metrics import Metrics
 from dilutio.core.errors import InputError, quoted
@@ -37,7 +37,7 @@ class _StalledError(Exception):
 
 
 class Gate:
-    """ASGI middleware. It leaves `caller` and `can_read` in the request's state."""
+    """ASGI middleware. It leaves `caller`, `can_read` and `revoked()` in the request's state."""
 
     def __init__(
         self,
@@ -98,7 +98,8 @@ class Gate:
             return nullcontext()
         address = (scope.get("client") or ("",))[0]
         try:
-            caller = await self._identify(headers.get("authorization"))
+            secret = _secret(headers.get("authorization"))
+            caller = await self._keyring.identify(secret) if secret else None
         except HTTPException:
             self._rate.admit((address, "refused"))
             raise
@@ -111,7 +112,11 @@ class Gate:
             raise HTTPException(401, f"This needs {needed}. Send it as `Authorization: Bearer TOKEN`.")
         if not (reading or operator):
             raise HTTPException(403, "A viewer's token can change nothing. Use an operator's.")
-        scope.setdefault("state", {}).update(caller=caller, can_read=open_to_read or caller is not None)
+        scope.setdefault("state", {}).update(
+            caller=caller,
+            can_read=open_to_read or caller is not None,
+            revoked=lambda: secret is not None and self._keyring.holder(secret) is None,
+        )
         return self._slots[route].take(operator) if route in self._slots else nullcontext()
 
     def _check_host(self, host: str) -> bool:
@@ -127,14 +132,6 @@ class Gate:
             hint = "Use localhost, or allow the name with --allowed-hosts."
             raise HTTPException(400, f"This service is not called {quoted(name)}. {hint}")
         return False
-
-    async def _identify(self, authorization: str | None) -> Caller | None:
-        if authorization is None:
-            return None
-        scheme, _, secret = authorization.partition(" ")
-        if scheme.lower() != "bearer" or not secret.strip():
-            raise HTTPException(401, "Send the token as `Authorization: Bearer TOKEN`.")
-        return await self._keyring.identify(secret.strip())
 
     async def _take_body(self, scope: Scope, receive: Receive) -> Receive:
         """Read and check the body. It is taken for JSON whatever type it claims, as that of `curl -d` is wrong."""
@@ -157,6 +154,15 @@ class Gate:
             return waiting.pop() if waiting else await receive()
 
         return replay
+
+
+def _secret(authorization: str | None) -> str | None:
+    if authorization is None:
+        return None
+    scheme, _, secret = authorization.partition(" ")
+    if scheme.lower() != "bearer" or not secret.strip():
+        raise HTTPException(401, "Send the token as `Authorization: Bearer TOKEN`.")
+    return secret.strip()
 
 
 def _host_name(host: str) -> str:

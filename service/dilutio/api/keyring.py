@@ -1,7 +1,8 @@
 """Whose a token is. The hashes are kept in memory and on disk, so that a stop needs no database."""
 
 import asyncio
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,29 +41,37 @@ class Keyring:
         self._fixed = {token_digest(operator_token.strip()): ENVIRONMENT} if operator_token else {}
         self._stored = Cached(self._read, self._read_copy())
 
-    async def identify(self, secret: str) -> Caller:
-        """Looking up a hash tells nothing of a token by its timing."""
+    def holder(self, secret: str) -> Caller | None:
+        """As far as is known now. Looking up a hash tells nothing of a token by its timing."""
         digest = token_digest(secret)
-        if caller := self._fixed.get(digest) or (self._stored.value or {}).get(digest):
+        return self._fixed.get(digest) or (self._stored.value or {}).get(digest)
+
+    async def identify(self, secret: str) -> Caller:
+        if caller := self.holder(secret):
             return caller
         await asyncio.sleep(_SOONEST)
-        if (stored := await self._stored.get(_SOONEST, _PATIENCE)) is None:
+        if await self._stored.get(_SOONEST, _PATIENCE) is None:
             raise HTTPException(503, "The token cannot be checked, as the database is out of reach.")
-        if digest not in stored:
+        if not (caller := self.holder(secret)):
             raise HTTPException(401, "This token is unknown, or was revoked.")
-        return stored[digest]
+        return caller
 
-    async def refresh(self) -> None:
-        await self._stored.get(0.0, REFRESH)
+    @asynccontextmanager
+    async def kept_fresh(self) -> AsyncIterator[None]:
+        """Read the tokens now, and again and again until the block ends."""
 
-    async def keep_fresh(self) -> None:
-        """Runs until it is cancelled."""
-        try:
+        async def refresh() -> None:
             while True:
                 await asyncio.sleep(REFRESH)
-                await self.refresh()
+                await self._stored.get(0.0, REFRESH)
+
+        await self._stored.get(0.0, REFRESH)
+        refreshing = asyncio.create_task(refresh())
+        try:
+            yield
         finally:
-            self._stored.close()
+            refreshing.cancel()
+            await self._stored.close()
 
     def _read(self) -> dict[str, Caller] | None:
         found = {digest: Caller(token.name, token.role) for digest, token in self._tokens.in_force().items()}

@@ -35,9 +35,9 @@ class Reactors:
         self._others = Cached[list[Stored]](lambda: self._elsewhere.all_but(self._local), [])
 
     async def close(self) -> None:
-        self._others.close()
+        await self._others.close()
         await self.control.close()
-        self.archive.close()
+        await self.archive.close()
 
     async def is_local(self, name: str) -> bool:
         if not self._local:  # they are the same for as long as the service runs

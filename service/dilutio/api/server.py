@@ -17,9 +17,9 @@ class Server(uvicorn.Server):
     """Serves on the launcher's socket, with TLS if there is a certificate."""
 
     def __init__(self, settings: ApiSettings, limits: Limits | None = None) -> None:
-        self._app = create_app(settings, limits)
+        self.app = create_app(settings, limits)
         config = uvicorn.Config(
-            self._app,
+            self.app,
             ssl_certfile=settings.service.tls_certificate,
             ssl_keyfile=settings.service.tls_key,
             log_config=None,
@@ -33,9 +33,13 @@ class Server(uvicorn.Server):
         )
         super().__init__(config)
 
+    def stop(self) -> None:
+        """End the streams, finish the answers that are under way, and return from `run`."""
+        self.app.state.reactors.closing = self.should_exit = True
+
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         if sig != signal.SIGINT:  # a terminal sends that to all, and the launcher then stops us in order
-            self._app.state.reactors.closing = True
+            self.stop()
             super().handle_exit(sig, frame)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 
 from pydantic_core import to_json
@@ -24,12 +24,16 @@ def _message(data: object, event: str | None = None) -> bytes:
     return (f"event: {event}\n".encode() if event else b"") + b"data: " + to_json(data) + b"\n\n"
 
 
-async def stream(reactors: Reactors, name: str, everything: bool) -> AsyncGenerator[bytes]:
-    """The last cycle and each new one. It ends when its source is gone, and the client then connects again."""
+async def stream(
+    reactors: Reactors, name: str, everything: bool, revoked: Callable[[], bool]
+) -> AsyncGenerator[bytes]:
+    """The last cycle and each new one, until the source is gone, the service stops or the token is revoked."""
     follow = _from_control if await reactors.is_local(name) else _from_database
     with suppress(JobError, HTTPException):
         async with aclosing(follow(reactors, name, everything)) as messages:
             async for message in messages:
+                if reactors.closing or revoked():
+                    return
                 yield message
 
 
@@ -39,7 +43,7 @@ async def _from_control(reactors: Reactors, name: str, everything: bool) -> Asyn
         if first.time:
             yield _message(first)
         alarms, due = None, time.monotonic()
-        while not reactors.closing:
+        while True:
             if time.monotonic() >= due:
                 yield _message(await reactors.status(name), "reactor") if everything else _SIGN_OF_LIFE
                 if everything and alarms != (alarms := await reactors.alarms(name)):
@@ -64,7 +68,7 @@ async def _from_control(reactors: Reactors, name: str, everything: bool) -> Asyn
 async def _from_database(reactors: Reactors, name: str, everything: bool) -> AsyncGenerator[bytes]:
     """For a reactor of another service: the last stored cycle, at each pulse that finds a new one."""
     cycle = 0
-    while not reactors.closing:
+    while True:
         reactor, _, latest = await reactors.stored(name)
         if cycle != (cycle := latest.cycle):
             yield _message(latest)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
 
 from dilutio.api import answers, inputs
@@ -52,9 +52,10 @@ async def list_alarms(name: Name, reactors: Known) -> list[answers.Alarm]:
     responses={200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}}},
 )
 async def get_stream(
-    name: Name, query: Annotated[inputs.StreamQuery, Query()], reactors: Known
+    name: Name, query: Annotated[inputs.StreamQuery, Query()], reactors: Known, request: Request
 ) -> StreamingResponse:
     """Server-sent events. Each holds a cycle as `latest` does, beginning with the last one."""
     await reactors.status(name)  # refuses while there is still a status to refuse with
     unbuffered = {"X-Accel-Buffering": "no"}
-    return StreamingResponse(stream(reactors, name, query.all), 200, unbuffered, "text/event-stream")
+    messages = stream(reactors, name, query.all, request.state.revoked)
+    return StreamingResponse(messages, 200, unbuffered, "text/event-stream")

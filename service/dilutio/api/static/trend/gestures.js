@@ -49,8 +49,9 @@ export function listen(surface, selection, trends) {
   surface.addEventListener("pointerup", (event) => {
     fingers.delete(event.pointerId);
     if (drag && !drag.pans && Math.abs(event.clientX - drag.x) > SHORTEST_DRAG) {
-      const time = timeAt(event.clientX);
-      trends.show(Math.min(drag.time, time), Math.abs(time - drag.time));
+      // A live window has moved since the drag began. What counts is what lies under the selection now.
+      const [from, to] = [drag.x, event.clientX].map(timeAt).sort((a, b) => a - b);
+      trends.show(from, to - from);
     }
     endDrag();
   });

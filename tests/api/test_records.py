@@ -1,0 +1,100 @@
+"""History, exports and the audit trail, also of reactors that other services run."""
+
+import csv
+import json
+
+from dilutio.engine import journal
+from dilutio.store import Writer
+from tests.api.conftest import REACTOR, get, put, refusal
+from tests.api.test_live import messages
+from tests.store.rig import DIGESTER, Rig
+from tests.support.waiting import wait_for
+
+
+def test_history_is_raw_over_a_half_open_range_and_keeps_extremes_when_thinned(http):
+    times = get(http, "history", run=1, signals="S", points=10_000)["time"]
+    span = {"signals": "S, growth.mu", "start": times[1], "end": times[5]}
+    raw = get(http, "history", **span)
+    assert (raw["time"], list(raw["signals"]), raw["resolution"]) == (times[1:5], ["S", "growth.mu"], None)
+    substrate = raw["signals"]["S"]
+    assert substrate["min"] == substrate["mean"] == substrate["max"]
+    thinned = get(http, "history", **span, points=1)["signals"]["S"]
+    assert (thinned["min"], thinned["max"]) == ([min(substrate["min"])], [max(substrate["max"])])
+    assert get(http, "history", signals="X", end=times[1])["signals"]["X"]["mean"] == [None]
+
+
+def test_an_offset_works_without_escaping_its_plus(http):
+    assert (
+        http.get(f"{REACTOR}/history?start=2001-01-01T00:00:00+01:00&end=2002-01-01T00:00Z").json()["time"]
+        == []
+    )
+
+
+def test_a_bad_query_is_refused(http):
+    for query, hint in {
+        "history?signals=growth.m": "Did you mean growth.mu?",
+        "history?signals=": "is empty",
+        "history?signal=S": "signal: is unknown",
+        "history?points=0": "points",
+        "history?points=10001": "points",
+        "history?start=2026-03-01T00:00:00": "no time zone",
+        "history?start=1772375400": "no time",
+        "history?start=2026-03-02T00:00:00Z&end=2026-03-01T00:00:00Z": "after the end",
+        "export?format=xlsx": "'csv' or 'journal'",
+        "export?signals=nothing": "no signal",
+        "export?format=journal&signals=S": "every input",
+        "events?limit=0": "limit",
+    }.items():
+        assert hint in refusal(http.get(f"{REACTOR}/{query}"), 422)
+    refusal(http.get(f"{REACTOR}/history?run=999"), 404)
+
+
+def test_the_exported_journal_replays_to_the_exported_cycles(http):
+    table = http.get(f"{REACTOR}/export?format=csv")
+    assert table.headers["content-disposition"] == 'attachment; filename="digester.csv"'
+    rows = list(csv.DictReader(table.text.splitlines()))
+    entries = map(json.loads, http.get(f"{REACTOR}/export?format=journal").text.splitlines())
+    cycles = [cycle for _, cycle in journal.replay(entries)][: len(rows)]
+    assert len(rows) > 5
+    assert [float(row["growth.X"]) for row in rows] == [cycle.values["growth.X"] for cycle in cycles]
+
+
+def test_events_are_paged_both_ways(http):
+    for value in (0.11, 0.12, 0.13):
+        put(http, "setpoint", value=value)
+
+    def values(**page):
+        return [event["details"]["new"] for event in get(http, "events", kinds="setpoint", **page)]
+
+    wait_for(lambda: values(limit=3) == [0.13, 0.12, 0.11])
+    newest, _, oldest = get(http, "events", kinds="setpoint", limit=3)
+    assert values(before=newest["id"], limit=2) == [0.12, 0.11]
+    assert values(after=oldest["id"]) == [0.12, 0.13]
+
+
+def test_the_reactor_file_is_kept_by_version(site, http):
+    [version] = get(http, "files")
+    assert get(http, f"files/{version['id']}")["text"] == site.settings.files[0].read_text(encoding="utf-8")
+    refusal(http.get(f"{REACTOR}/files/2"), 404)
+
+
+def test_a_reactor_of_another_service_is_served_but_not_commanded(site, http):
+    if site.cluster is None:  # only PostgreSQL is shared, so here the service gets another's file
+        database, folder = site.folder / "earlier.db", site.folder
+    else:
+        database, folder = site.database, site.folder / "another machine"
+    with Writer(database, folder) as writer, site.another_api(database=str(database)) as api:
+        rig = Rig(writer, DIGESTER).run(30).flush()
+        tank = f"{api.url}/api/v1/reactors/tank"
+        listed = wait_for(lambda: http.get(f"{api.url}/api/v1/reactors").json()[1:])
+        assert listed[0].items() >= {"name": "tank", "local": False, "mode": "auto", "cycle": 30}.items()
+        assert http.get(f"{api.url}/api/v1/overview").json()[1]["key_values"][0]["name"] == "S"
+        assert http.get(f"{tank}/description").json()["output_limits"] == [0, 0.39]
+        history = http.get(f"{tank}/history?signals=growth.X").json()["signals"]["growth.X"]["mean"]
+        assert history == [cycle.values["growth.X"] for cycle in rig.cycles]
+        assert "only its history" in refusal(http.put(f"{tank}/mode", json={"mode": "monitor"}), 409)
+        with http.stream("GET", f"{tank}/stream") as answer:
+            heard = messages(answer)
+            assert next(heard)[1]["cycle"] == 30
+            rig.run(1).flush()
+            assert next(heard)[1]["signals"]["S"]["value"] == rig.cycles[-1].values["S"]
