@@ -82,6 +82,10 @@ def test_a_first_row_is_never_taken_for_a_header(read):
     assert read("X,time_h\n#DIV/0!,0\n3,2\n") == ([0, 2], [None, 3], "")
 
 
+def test_a_heading_may_have_spaces_for_underscores(read):
+    assert read(CLEAN.replace("time_h,X", "Time H,Dry Weight"), "dry_weight") == RESULT
+
+
 def test_a_sentinel_can_be_declared(read):
     assert read(CLEAN.replace("2.25", "-9999.0"), missing="-9999")[1] == [1.5, None, 1005]
 

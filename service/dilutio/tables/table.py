@@ -130,6 +130,7 @@ class Table:
             or [heading for heading in fitting if name in forms(heading.name)]
             or [heading for heading in fitting if any(name in forms(text) for text in heading.below)]
             or [heading for heading in fitting if not heading.name and name in heading.labels]
+            or [heading for heading in fitting if _joined(name) in map(_joined, forms(heading.name))]
         )
         if len(found) > 1:
             found = [heading for heading in found if heading.labels & MEASURED] or found
@@ -287,6 +288,11 @@ class Table:
         if not timed.any():
             raise InputError.at(self.path, "has no rows of values.")
         return rows.only(timed)
+
+
+def _joined(name: str) -> str:
+    """So that `feed_rate` finds Feed Rate."""
+    return name.replace("_", "").replace(" ", "")
 
 
 def _alternatives(wanted: Wanted) -> Sequence[Column]:
