@@ -148,6 +148,7 @@ def test_runs_from_the_database_bring_their_constants_and_samples(files, tmp_pat
     assert [error.run for error in chosen.errors] == ["B"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_values_and_keeps_the_comments(files, tmp_path):
     arguments = ("calibrate", *files, "--fit", "gas_yield=0.5:", "--fit", "decay")
     done = dilutio(*arguments, "--write", "--json", "--plot", tmp_path / "fit.png")
