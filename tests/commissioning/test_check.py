@@ -82,7 +82,9 @@ def test_a_formula_that_stays_per_minute(dilutio, dilution, signals, warned):
 
 
 def test_files_that_cannot_run_together(dilutio):
-    out = dilutio("check", saved(CHEMOSTAT, "a.toml"), saved(CHEMOSTAT, "b.toml")).out
+    for name in ("a.toml", "b.toml"):
+        saved(CHEMOSTAT, name)
+    out = dilutio("check", ".").out
     assert "b.toml: has the reactor name of a.toml" in out
     assert "b.toml: writes to the same nodes as a.toml" in out
 

@@ -9,7 +9,9 @@ import pytest
 from asyncua import Client, ua
 
 from dilutio import Engine
+from dilutio.commissioning.browser import browse
 from dilutio.engine.settings.opcua import Policy
+from dilutio.opcua.access import Access
 from dilutio.opcua.certificates import fingerprint, load_certificate
 from dilutio.opcua.session import Sessions
 from tests.node_opcua.plc import DEADLINE, NodePlc
@@ -132,6 +134,15 @@ def test_browse_and_check(pinned):
     assert (checked.returncode, checked.stderr) == (0, "")
     assert "Warning" not in checked.stdout
     assert plc.record("write") == []
+
+
+def test_a_folder_that_takes_several_answers_is_listed_whole(pinned, monkeypatch):
+    plc, folder = pinned
+    monkeypatch.setenv("DILUTIO_OPCUA_PASSWORD", SIGN_IN["password"])
+    monkeypatch.setattr("dilutio.opcua.connection._PAGE", 2)
+    settings = Engine(with_counts().replace('security = "none"', SECURE)).file.opcua
+    found, cut = asyncio.run(browse(Access.of(settings, folder, plc.endpoint), [], None, 100))
+    assert (len({variable.node for variable in found}), cut) == (12, None)
 
 
 def reason(plc, folder, security):

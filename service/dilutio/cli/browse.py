@@ -51,6 +51,7 @@ def command(
     from dilutio.commissioning.browser import browse
     from dilutio.commissioning.entries import tag_entries
     from dilutio.commissioning.target import Target
+    from dilutio.engine.loader import MAX_ENTRIES
 
     access = Target.named(server, security, user).access()
     wanted = " ".join([*(words or ()), *(search or ())]).split()
@@ -61,6 +62,8 @@ def command(
     elif tags:
         entries = tag_entries(found, ascii_only=not (sys.stdout.encoding or "").lower().startswith("utf"))
         print("".join(f"\n{entry}\n" for entry in entries), end="")
+        if len(entries) > MAX_ENTRIES["tags"]:
+            notes.append(f"A reactor file takes {MAX_ENTRIES['tags']} tags. Keep those that you need.")
         if len(entries) < len(found):
             notes.append(f"Left out, as they hold no single number: {len(found) - len(entries)}.")
     else:

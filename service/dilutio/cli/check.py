@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 def command(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Reactor files.", show_default=False)
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Reactor files, or folders of them.", show_default=False),
     ],
     connect: Annotated[
         bool, typer.Option("--connect", help="Check every node against the PLC as well. Nothing is written.")
@@ -27,11 +28,12 @@ def command(
     """
     from dilutio.commissioning.review import warnings_together
     from dilutio.engine.engine import Engine
+    from dilutio.runtime.roster import reactor_files
 
     plans: list[Plan] = []
     faults: list[Fault] = []
     failures: list[str] = []
-    for path in dict.fromkeys(files):
+    for path in dict.fromkeys(reactor_files(files)):
         try:
             plans.append(plan := Engine.from_file(path).plan)
             _review(plan, path.parent)

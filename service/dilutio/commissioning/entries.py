@@ -4,7 +4,6 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
-from itertools import count
 
 from dilutio.commissioning.browser import Found
 from dilutio.core import units
@@ -16,7 +15,7 @@ _LONGEST_NAME, _LONGEST_DESCRIPTION = 55, 500
 
 def tag_entries(variables: Iterable[Found], *, ascii_only: bool = False) -> list[str]:
     """A table for each variable that holds a number. `ascii_only` is for an output that is not UTF-8."""
-    taken = {"time_h"}
+    taken = {"time_h": 1}
     entries = []
     for path, node, variable in variables:
         if not (variable.is_number and _is_node_id(node)):
@@ -26,7 +25,8 @@ def tag_entries(variables: Iterable[Found], *, ascii_only: bool = False) -> list
             lines.append(f"unit = {toml_string(_unit(variable.unit), ascii_only)}")
         if variable.range:
             lines.append(f"range = [{', '.join(map(_number, variable.range))}]")
-        if description := " ".join(variable.description.split())[:_LONGEST_DESCRIPTION]:
+        description = " ".join(variable.description.split())[:_LONGEST_DESCRIPTION]
+        if description not in ("", path[-1]):
             lines.append(f"description = {toml_string(description, ascii_only)}")
         entries.append("\n".join(lines))
     return entries
@@ -57,12 +57,16 @@ def _is_node_id(text: str) -> bool:
     return True
 
 
-def _free_name(path: tuple[str, ...], taken: set[str]) -> str:
-    """The variable's own name; with its folder's if that is taken; then with a number. Case does not count."""
-    own, with_folder = _name(path[-1:]), _name(path[-2:])
-    numbered = (f"{with_folder}_{number}" for number in count(2))
-    name = next(n for names in ((own, with_folder), numbered) for n in names if n.lower() not in taken)
-    taken.add(name.lower())
+def _free_name(path: tuple[str, ...], taken: dict[str, int]) -> str:
+    """The variable's own name; with its folder's if that is taken; then with a number.
+
+    `taken` has each name in lower case, as a recording's columns ignore case, with its last number.
+    """
+    name = stem = _name(path[-2:]) if (own := _name(path[-1:])).lower() in taken else own
+    while name.lower() in taken:
+        taken[stem.lower()] += 1
+        name = f"{stem}_{taken[stem.lower()]}"
+    taken[name.lower()] = 1
     return name
 
 

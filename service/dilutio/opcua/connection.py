@@ -18,6 +18,8 @@ from dilutio.opcua.handshake import STEP_DEADLINE, sign_in, sign_out
 
 #: Nodes in one request, for a server that states no limit.
 _MOST_NODES = 1000
+#: References in one answer, for each node that is browsed.
+_PAGE = 1000
 #: Seconds between probes, unless the server grants a session too short for that.
 _PROBE_INTERVAL = 5.0
 #: Seconds for which calls wait to learn whether the server hangs, or only one request did.
@@ -136,7 +138,8 @@ class Connection:
         """For each node, the references to the objects and variables under it, up to about `most`."""
 
         async def browse(part: Sequence[Any], _: float) -> list[list[Any]]:
-            results = await self._client.uaclient.browse(ua.BrowseParameters(NodesToBrowse=list(part)))
+            present = ua.ViewDescription(Timestamp=ua.get_win_epoch())  # any other time asks for a past view
+            results = await self._client.uaclient.browse(ua.BrowseParameters(present, _PAGE, list(part)))
             found: list[list[Any] | None] = []
             for result in results:
                 if result.StatusCode.value == ua.StatusCodes.BadNoContinuationPoints and len(part) > 1:
