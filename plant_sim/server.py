@@ -40,6 +40,7 @@ class PlantServer:
         self._plc = plc
         self._security = security
         self._server = Server()
+        self._store = self._server.iserver.attribute_service.write
         self._namespace = 0
         file = plc.plant.file
         self._writable = {pump.node: pump for pump in file.pumps.values()} | file.spare
@@ -60,7 +61,7 @@ class PlantServer:
         self._namespace = await self._add_device(file.plc.namespace, file.plant.name, self._plc.setpoints)
         await self._add_switches()
         await self.publish()
-        self._intercept_writes()
+        server.iserver.attribute_service.write = self._write_all
         await server.start()
         assert server.bserver is not None
         return int(server.bserver.port)
@@ -84,7 +85,7 @@ class PlantServer:
         return ua.Variant(value, ua.VariantType[self._nodes[name].type])
 
     async def _add_device(self, uri: str, title: str, values: dict[str, float]) -> int:
-        index = await self._server.register_namespace(uri)
+        index: int = await self._server.register_namespace(uri)
         device = await self._server.nodes.objects.add_object(
             ua.NodeId(1, index), ua.QualifiedName(title, index)
         )
@@ -95,21 +96,13 @@ class PlantServer:
             await _describe(node, name, described)
         return index
 
-    def _intercept_writes(self) -> None:
-        """asyncua's own callbacks cannot refuse one write of a batch, so its write service is wrapped."""
-        service = self._server.iserver.attribute_service
-        store = service.write
+    async def _write_all(self, params: ua.WriteParameters, user: User) -> list[ua.StatusCode]:
+        """Stands in for asyncua's write service, whose own callbacks cannot refuse one write of a batch."""
+        if user.role is UserRole.Admin:  # the server itself
+            return list(await self._store(params, user))
+        return [await self._write(item, user) for item in params.NodesToWrite]
 
-        async def write(params: ua.WriteParameters, user: User) -> list[ua.StatusCode]:
-            if user.role is UserRole.Admin:  # the server itself
-                return await store(params, user)
-            return [await self._write(item, lambda batch: store(batch, user)) for item in params.NodesToWrite]
-
-        service.write = write
-
-    async def _write(
-        self, item: ua.WriteValue, store: Callable[[ua.WriteParameters], Awaitable[list[ua.StatusCode]]]
-    ) -> ua.StatusCode:
+    async def _write(self, item: ua.WriteValue, user: User) -> ua.StatusCode:
         name = str(item.NodeId.Identifier)
         ours = item.NodeId.NamespaceIndex == self._namespace
         fault = self._plc.plant.faults.get(name) if ours else None
@@ -122,7 +115,7 @@ class PlantServer:
         elif not is_number:
             status = ua.StatusCode(ua.StatusCodes.BadTypeMismatch)
         else:
-            (status,) = await store(ua.WriteParameters([item]))
+            (status,) = await self._store(ua.WriteParameters([item]), user)
             if ours and status.is_good():
                 self._shown.pop(name, None)
                 self._plc.receive(name, value)

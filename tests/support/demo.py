@@ -9,7 +9,7 @@ from contextlib import suppress
 import httpx
 import psutil
 
-from tests.support.service import _alive as is_alive
+from tests.support.service import is_alive
 from tests.support.waiting import wait_for
 
 DEADLINE = 180

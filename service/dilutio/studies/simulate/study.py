@@ -12,7 +12,7 @@ from dilutio.core.errors import Fault, InputError, JobError
 from dilutio.core.signals import Signal
 from dilutio.engine import Cycle, Engine, Mode
 from dilutio.studies import plots
-from dilutio.studies.replay.study import AlarmRaised, Paths, Progress, as_paths
+from dilutio.studies.replay.study import AlarmRaised, Paths, Progress, as_paths, count_alarms
 from dilutio.studies.simulate.loop import ClosedLoop
 from dilutio.tables import cycle_writer
 from plant_sim import Plant, PlantError, PlantFileError
@@ -72,11 +72,7 @@ class Simulation:
             tracking.add(row)
         if self.control and cycle.mode == "auto":
             self.control.add(row)
-        for event in cycle.events:
-            if event.kind == "alarm_raised":
-                name = event.details["alarm"]
-                first = self.alarms.get(name) or AlarmRaised(name, cycle.time, 0, event.message)
-                self.alarms[name] = first._replace(times=first.times + 1)
+        count_alarms(self.alarms, cycle)
 
 
 def simulate(
