@@ -159,7 +159,7 @@ def test_the_databases_disk_is_full_but_the_spill_has_room(tmp_path):
 
 def test_every_disk_is_full_so_control_goes_on_a_stop_works_and_the_gap_is_recorded(tmp_path):
     wide = "[signals]\n" + "\n".join(
-        f's{number} = "S + {number}"' for number in range(400)
+        f's{number} = "S + {number}"' for number in range(900)
     )  # fills the queue sooner
     with Rig(tmp_path, lock_step=True, more=wide, plant={"speed": 36_000}) as rig:
         rig.loses_cycles = True

@@ -78,6 +78,8 @@ def _hours(reactor: Reactor, when: datetime | None) -> float:
         return now.hours
     if when.utcoffset() is None:
         raise InputError.at("time", "needs a time zone, such as Z for UTC.")
+    if when.timestamp() < 0:
+        raise InputError.at("time", "is before 1970. Check the year.")
     if when.timestamp() > now.stamp + _SKEW:
         raise InputError.at(
             "time",

@@ -35,7 +35,7 @@ class Drive:
         self.failed_writes = 0
         self._unsettled: float | None = None
         self._can_look = self.heartbeat is None
-        self._beaten = False
+        self._permitted = self._beaten = False
         low, high = actuator.limits if actuator else (0.0, 0.0)
         self._read_back = ReadBack(lag, tolerance=0.01 * (high - low))
 
@@ -52,18 +52,20 @@ class Drive:
     @property
     def _may_write(self) -> bool:
         free = self.heartbeat is None or (self._can_look and self.heartbeat.free)
-        return free and self._ledger.engine.mode != "monitor"
+        return free and self._permitted and self._ledger.engine.mode != "monitor"
 
     def see(self, seen: Snapshot, began: float) -> None:
         """Take what a read that `began` then shows of the permissive, the heartbeat and the setpoint."""
         ledger = self._ledger
-        writing = ledger.engine.mode != "monitor"
+        writing, self._permitted = ledger.engine.mode != "monitor", seen.permissive
         if self.heartbeat and seen.failure is None:
             self._look(self.heartbeat, seen, began, writing)
         if ledger.engine.mode == "monitor":
             self.pending = self.confirmed = self._unsettled = None
             self._read_back.reset()
             ledger.resolve(WRITE, READ_BACK, HEARTBEAT)
+        elif seen.failure is not None:
+            pass  # if the next read shows that the plant still holds the setpoint, the heartbeat goes on
         elif not seen.permissive:
             self.let_go()
         elif self._unsettled is not None:

@@ -43,10 +43,17 @@ class Fleet:
         for ledger in self._ledgers:
             ledger.note(line)
 
+    async def _check_disk(self) -> None:
+        await asyncio.gather(*(ledger.secure() for ledger in self._ledgers))
+        for ledger in self._ledgers if self._writer.state.losing else ():
+            ledger.stand_down(
+                "Nothing can be recorded, so the last commands before this start may have been lost."
+            )
+
     @asynccontextmanager
     async def running(self, listener: socket.socket, key: bytes) -> AsyncIterator[None]:
         """Cycle, and answer the API on `listener`, for the length of the block."""
-        await asyncio.gather(*map(_check_disk, self._ledgers))
+        await self._check_disk()
         async with asyncio.TaskGroup() as group:
             helpers = [group.create_task(sender.run()) for sender in self._senders.values()]
             helpers.append(group.create_task(watch_store(self._writer, self._ledgers)))
@@ -67,10 +74,3 @@ class Fleet:
                         await sender.drain()
             for task in helpers:
                 task.cancel()
-
-
-async def _check_disk(ledger: Ledger) -> None:
-    if not await ledger.secure():
-        ledger.stand_down(
-            "Nothing can be recorded, so the last commands before this start may have been lost."
-        )

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,7 @@ class Ledger:
             self._stream(self.latest())
         for event in cycle.events:
             self._announce(event, moment, None)
-        if isinstance(self.clock, PlantClock):
+        if self.recording and isinstance(self.clock, PlantClock):
             self._keep_gap_short(moment)
         return cycle
 
@@ -165,12 +165,7 @@ class Ledger:
         )
 
     def _tell(self, events: Iterable[Event], now: Moment, actor: str | None = None) -> list[Happening]:
-        dated = [
-            event._replace(details=event.details | {"time": now.utc(event.details["time_h"]).isoformat()})
-            if "time_h" in event.details
-            else event
-            for event in events
-        ]
+        dated = [_dated(event, now) for event in events]
         self.recorder.events(dated, now.utc(), actor or store.SERVICE)
         return [self._announce(event, now, actor) for event in dated]
 
@@ -195,3 +190,11 @@ class Ledger:
     def _stream(self, update: Update) -> None:
         for follower in self.followers:
             follower(update)
+
+
+def _dated(event: Event, now: Moment) -> Event:
+    """A sample or an addition with its stamp, to the millisecond: two clocks are never read at quite one time."""
+    if "time_h" not in event.details:
+        return event
+    stamp = round(now.utc(event.details["time_h"]).timestamp(), 3)
+    return event._replace(details=event.details | {"time": datetime.fromtimestamp(stamp, UTC).isoformat()})

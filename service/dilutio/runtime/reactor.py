@@ -108,12 +108,17 @@ class Reactor:
             self._actuate(began, nudged)
         await drive.write()
         await drive.beat(began)
+        # A plant clock waits for us, so its command is fresh again once a new read shows that it has not moved.
+        stale = (
+            isinstance(clock, WallClock)
+            and drive.pending is not None
+            and time.monotonic() > drive.fresh_until
+        )
+        if stale:
+            drive.let_go()
         if due and cycle:
             self.watch.published(await self.port.publish(cycle))
-            stale = drive.pending is not None and time.monotonic() > drive.fresh_until
-            self.watch.timed(
-                due, stale=stale and isinstance(clock, WallClock), excused=seen.failure is not None
-            )
+            self.watch.timed(due, stale=stale, excused=seen.failure is not None)
             self._observe(due.lateness, time.monotonic() - began)
         if isinstance(clock, PlantClock) and seen.clock is not None and drive.pending is None:
             await self._acknowledge(seen.clock)
@@ -186,14 +191,14 @@ class Reactor:
     async def _await_plant_clock(self, clock: PlantClock, until: float) -> None:
         """Poll the clock until it moves: hardly at all before it is expected to, then often, then less so."""
         start, known = time.monotonic(), clock.now()
-        pause = min(0.7 * self._pace, 3 * _SLOWEST_POLL)
+        pause = self._pace = min(0.7 * self._pace, 3 * _SLOWEST_POLL)
         while not self._nudged and (left := until - time.monotonic()) > 0:
             await self._sleep(min(pause, left))
             stamp, waited = await self.port.read_clock(), time.monotonic() - start
             if stamp is not None and clock.fits(stamp) and not (known and stamp == known.stamp):
-                self._pace = waited
                 return
             pause = min(max(0.2 * waited, _QUICKEST_POLL), _SLOWEST_POLL)
+            self._pace = waited + pause
 
     async def _sleep(self, seconds: float) -> None:
         """Sleep, unless an operator has something to be done."""

@@ -28,7 +28,7 @@ def status(reactor: "Reactor") -> Status:
         permissive=reactor.permissive,
         setpoint=engine.setpoint,
         manual_output=engine.manual_output,
-        output=None if engine.mode == "monitor" else reactor.drive.confirmed,
+        output=reactor.drive.confirmed if engine.mode != "monitor" and reactor.port.connected else None,
         cycle=engine.number,
         time=ledger.last.utc() if ledger.last else None,
         now=now.utc() if now else None,
