@@ -104,6 +104,7 @@ def test_beyond_the_spill_and_the_queue_the_gap_is_recorded(database, store, tmp
                 rig.secure()
             assert writer.state.losing
             assert writer.state.depth < 200
+        writer._spill._limit = 10**6  # room for one batch is too little to catch up through
         wait_for(lambda: not writer.state.failing and not writer.state.depth)
         rig.run(10).flush()
         lost = writer.state.lost_cycles

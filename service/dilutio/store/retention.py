@@ -54,23 +54,23 @@ def _advance(connection: Connection, reactor: Row[Any], hours: float) -> bool:
     """Let the history begin at the next checkpoint that is old enough, so that its journal still replays."""
     if (anchor := _old_anchor(connection, reactor, hours)) is None:
         return False
-    beginning = {"first_serial": anchor.serial, "first_cycle": anchor.cycle + 1}
+    serial, cycle = anchor
+    beginning = {"first_serial": serial, "first_cycle": cycle + 1}
     connection.execute(update(reactors).where(reactors.c.id == reactor.id).values(beginning))
-    message = f"The cycles up to number {anchor.cycle} are deleted, as they are over {hours:g} h old."
+    message = f"The cycles up to number {cycle} are deleted, as they are over {hours:g} h old."
     event = {"reactor_id": reactor.id, "cycle": reactor.cycle, "run": reactor.run, "time": reactor.time}
     event |= {"actor": SERVICE, "kind": "retention", "message": message}
     connection.execute(
-        insert(events).values(
-            event | {"details": to_json({"old": reactor.first_cycle, "new": anchor.cycle + 1})}
-        )
+        insert(events).values(event | {"details": to_json({"old": reactor.first_cycle, "new": cycle + 1})})
     )
     return True
 
 
-def _old_anchor(connection: Connection, reactor: Row[Any], hours: float) -> Row[Any] | None:
-    """Age is counted from the last cycle, by the stamps and by the engine's time alike.
+def _old_anchor(connection: Connection, reactor: Row[Any], hours: float) -> tuple[int, int] | None:
+    """The serial and the cycle of the next checkpoint that is old enough.
 
-    So a wall clock that jumps ahead neither costs the history nor keeps a day of it for ever.
+    Age is counted from the last cycle, by the stamps and by the engine's time alike. So a wall clock that
+    jumps ahead neither costs the history nor keeps a day of it for ever.
     """
 
     def moment(cycle: int) -> tuple[float, float] | None:
@@ -93,7 +93,7 @@ def _old_anchor(connection: Connection, reactor: Row[Any], hours: float) -> Row[
             if last[1] - then[1] < hours:
                 break
             if last[0] - then[0] >= hours:
-                return anchor
+                return anchor.serial, anchor.cycle
     return None
 
 
