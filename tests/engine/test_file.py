@@ -190,3 +190,8 @@ def test_no_damage_to_an_example_escapes_as_another_error(path, data):
     with contextlib.suppress(InputError):
         engine = Engine(tomlkit.dumps(document))
         assert engine.step(0.0, dict.fromkeys(engine.file.tags, 1.0)).values.keys() == engine.signals.keys()
+
+
+def test_no_break_spaces_count_as_spaces_except_in_text():
+    engine = Engine('\ufeff[reactor]\nname\u00a0=\u00a0"a"\nperiod = "1\u00a0h"\ndescription = "5\u00a0L"')
+    assert (engine.period, engine.file.reactor.description) == (1, "5\u00a0L")

@@ -16,9 +16,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A text that was pasted from a page or a letter has no-break spaces, which TOML allows only within strings.
+_STRING_OR_ODD_SPACE = re.compile(
+    r"""("{3}.*?"{3}|'{3}.*?'{3}|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*+)|[\u00a0\u200b\u202f\ufeff]""",
+    re.DOTALL,
+)
 _SLIPS = (
+    (r"^```", "Remove the lines of ``` that came with the copy."),
     (r"[“”„‘’]", 'Use straight quotes (").'),
-    (r"[\u00a0\u200b\u202f\ufeff]", "The line holds an invisible character. Type it again."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),
     (r"=\s*-?\.\d|=\s*-?\d+\.(?!\d)", "A decimal point needs a digit on both sides."),
     (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
@@ -52,7 +57,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     if len(text) > MAX_BYTES:
         raise InputError(f"is over {MAX_BYTES:,} characters, too large for a reactor file.")
     try:
-        return tomllib.loads(text.removeprefix("\ufeff"))
+        return tomllib.loads(_STRING_OR_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except RecursionError:
         raise InputError("is nested too deeply.") from None
     except ValueError as error:

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    ValidationError,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -30,7 +31,12 @@ from dilutio.engine.settings.opcua import NodeId, Wired
 
 
 def _hold_is_none(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-    return None if value == "hold" else handler(value)
+    if isinstance(value, str) and value.strip().lower() == "hold":
+        return None
+    try:
+        return handler(value)
+    except ValidationError:
+        raise InputError('must be "hold", a finite number, or one of the [constants].') from None
 
 
 class Washout(Settings):

@@ -1,5 +1,6 @@
 """Six disturbances, three laws, and one tuning of each law for all six."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ _INHIBITED = {
     "species.S.initial": 0.6,
     "pumps.D.local": 0.8 * 0.6 / (0.4 + 0.6 + 0.6**2 / 0.25),
 }
-_SLOW_PUMP = {"pumps.D.delay": f"{PERIOD} h", "pumps.D.slew": 0.2}
+_LATE_PUMP = {"pumps.D.delay": f"{PERIOD} h"}
+_SLEW = {"B5": 0.2}
 
 #: For each scenario: what happens, the setpoint, and the plant.
 SCENARIOS: dict[str, tuple[str, Callable[[float], float], Mapping[str, object]]] = {
@@ -39,8 +41,8 @@ SCENARIOS: dict[str, tuple[str, Callable[[float], float], Mapping[str, object]]]
         "a slow pump, a feed that reads high",
         steps(0.13, {12: 0.2, 52: 0.13}),
         noise(0.03)
-        | _SLOW_PUMP
-        | {"events": changes("S_in", {32: 3}), "sensors.FeedConcentration.gain": "steps(t, 1, 32, 1.1)"},
+        | _LATE_PUMP
+        | {"events": changes("S_in", {32: 3}), "sensors.FeedConcentration.gain": 1.1},
     ),
     "B6": (
         "an unmeasured feed, a gas meter that reads low",
@@ -65,7 +67,7 @@ class Score(NamedTuple):
 def experiment(scenario: str, law: str) -> Experiment:
     """A scenario under a law."""
     _, setpoint, plant = SCENARIOS[scenario]
-    return Experiment(law, HOURS, setpoint, plant, PERIOD)
+    return Experiment(law, HOURS, setpoint, plant, PERIOD, _SLEW.get(scenario, math.inf))
 
 
 def score(scenario: str, law: str, seeds: int = 10) -> Score:

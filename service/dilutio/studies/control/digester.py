@@ -1,12 +1,14 @@
 """The paper's digester in a closed loop: the simulated plant, and the engine that the service runs."""
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dilutio.core.arrays import Array
+from dilutio.core.numerics import clip
 from dilutio.engine import Cycle, Engine
 from plant_sim import Plant
 
@@ -50,6 +52,8 @@ class Experiment(NamedTuple):
     setpoint: Callable[[float], float] | str
     plant: Mapping[str, object]
     period: float = 1.0
+    #: The most that the pump moves in an hour. It moves once a sample.
+    slew: float = math.inf
     #: In place of the law: the dilution rate to apply after each cycle.
     operator: Callable[[Cycle], float] | None = None
 
@@ -68,7 +72,7 @@ def run(experiment: Experiment, seed: int = 0) -> dict[str, Array]:
     )
     overrides = {**noise(0.0), "plant.seed": seed, "plant.step": f"{experiment.period} h", **experiment.plant}
     plant = Plant.from_file(overrides=overrides)
-    rows = []
+    rows, pump, most = [], plant.truth["D"], experiment.slew * experiment.period
     for _ in range(round(experiment.hours / experiment.period)):
         if not isinstance(setpoint, str) and (wanted := setpoint(plant.time + 1e-9)) != engine.setpoint:
             engine.set_setpoint(wanted)
@@ -77,7 +81,8 @@ def run(experiment: Experiment, seed: int = 0) -> dict[str, Array]:
         command = experiment.operator(cycle) if experiment.operator else cycle.command
         true = {f"true.{name}": truth[name] for name in ("S", "X", "Y", "mu")}
         rows.append({"time": plant.time, **cycle.values, **true, "actuator.command": command})
-        plant.advance(None if command is None else {"DilutionSetpoint": command})
+        pump = pump if command is None else clip(command, pump - most, pump + most)
+        plant.advance({"DilutionSetpoint": pump})
     return {name: np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
 
 
