@@ -1,0 +1,56 @@
+"""The manual's links lead somewhere, its TOML parses, and its Python runs."""
+
+import re
+import sys
+import tomllib
+
+import pytest
+
+from tests.support.engines import block
+from tests.support.needs import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def snippets(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_toml(page):
+    for path, anchor in re.findall(
+        r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    for snippet in snippets(page, "toml"):
+        assert tomllib.loads(snippet)
+
+
+def test_every_page_can_be_reached():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [page.name for page in PAGES[1:] if not re.search(rf"[(/]{re.escape(page.name)}", text)] == []
+
+
+def test_the_python_page(tmp_path, monkeypatch):
+    engine, plug_in = snippets(ROOT / "docs" / "python.md", "python")
+    monkeypatch.chdir(ROOT)
+    exec(engine, {})
+    (tmp_path / "my_blocks.py").write_text(plug_in, encoding="utf-8")
+    (info := tmp_path / "my_blocks-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: my-blocks\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[dilutio.estimators]\ntotal = my_blocks:Total\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    reactor = block("total", {"F": {"unit": "mL/min"}}, flow="F", initial=1)
+    del sys.modules["my_blocks"]
+    assert [reactor.step(time, {"F": 10}).values["b.volume"] for time in (0.0, 2.0)] == pytest.approx(
+        [1, 2.2]
+    )
