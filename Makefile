@@ -6,7 +6,8 @@ PYTEST := $(BIN)/python -m pytest
 .PHONY: demo test test-slow lint benchmarks
 
 demo: .venv/.run
-	$(BIN)/dilutio demo $(ARGS)
+	@mkdir -p .demo
+	$(BIN)/dilutio demo $(or $(ARGS),--database .demo/demo.db)
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow" -n 2 --dist loadfile $(ARGS)

@@ -23,6 +23,7 @@ from dilutio.core.files import replacing
         ("Vol.%", "1", 0.01),
         ("ppm", "%", 1e-4),
         ("kPa", "mbar", 10),
+        ("rpm", "1/min", 1),
     ],
 )
 def test_conversion(old, new, factor):

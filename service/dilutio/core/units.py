@@ -37,6 +37,7 @@ _SPELLINGS = (
     (r"\{[^{}]*\}", ""),  # a label, as in "g{dry}/L"
     (r"% ?(air ?)?sat\.?", "percent_saturation"),
     (r"(?i)vol\.?[ -]?%", "%"),
+    (r"(?i)\brpm\b", "(1/min)"),  # pint would count radians
     (r"C-(m?mol)", r"C\1"),
     (r"Cmmol", "mCmol"),
     (r"(?<=[A-Za-z])-(\d)", r"^-\1"),
