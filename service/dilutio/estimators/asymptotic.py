@@ -1,5 +1,6 @@
 """Unmeasured species from measured ones and from gas rates, without kinetics."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -70,8 +71,8 @@ class Asymptotic(OnInvariants[State], Estimator[State]):
         kept, gathered = retention(dilution, dt)
         balances: dict[str, Balance | None] = {}
         for invariant in self.invariants:
-            source = sum(c * inputs[key] for key, c in invariant.sources)
-            supply = dilution * sum(c * inputs[key] for key, c in invariant.feeds)
+            source = math.fsum(c * inputs[key] for key, c in invariant.sources)
+            supply = dilution * math.fsum(c * inputs[key] for key, c in invariant.feeds)
             if (before := state.balances[invariant.species]) is None:
                 balances[invariant.species] = self._first(invariant, inputs, source, supply)
                 continue
