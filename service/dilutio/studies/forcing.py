@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
     values: Array
     slopes: Array
 
-    def index(self, times: Array) -> np.ndarray:
+    def locate(self, times: Array) -> np.ndarray:
         """For each time, the piece that leads up to it."""
         return np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.edges) - 2)
 

@@ -60,6 +60,7 @@ def test_errors_that_are_not_stated_are_estimated_for_each_signal(tmp_path):
     assert stated.sigma == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_stiff_fed_batch_with_units_gaps_and_a_gas_rate(tmp_path):
     file = write(
         tmp_path,

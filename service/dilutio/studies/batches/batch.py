@@ -54,7 +54,7 @@ class Batch:
 
     def evaluate(self, plan: Plan, formula: Expression, interpolation: Interpolation = "linear") -> Series:
         """A formula of signals, at the times of the one that has the fewest readings and is not constant."""
-        if formula.name in self.series:
+        if formula.name and formula.name in self.series:
             return self.series[formula.name]
         needed = recorded_behind(plan, formula.needs, needed=True)
         if not self.series.keys() >= set(needed):

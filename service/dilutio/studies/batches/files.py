@@ -11,6 +11,7 @@ import numpy as np
 from dilutio.core.arrays import Array
 from dilutio.core.errors import InputError, quoted
 from dilutio.engine.plan import Plan
+from dilutio.engine.settings.reactor import LabValue, Tag
 from dilutio.studies.batches.batch import Batch, series_of
 from dilutio.tables import Notes, Rows, Source, Table
 from dilutio.tables.cells import split_unit
@@ -46,7 +47,7 @@ def read_batches(
 class _Reader:
     def __init__(self, plan: Plan, signals: Sequence[str], required: Sequence[str], notes: Notes) -> None:
         self._plan, self._required, self._notes = plan, required, notes
-        self._declared = {**plan.file.tags, **plan.file.lab}
+        self._declared: dict[str, Tag | LabValue] = {**plan.file.tags, **plan.file.lab}
         columns = {name: own.column for name, own in self._declared.items() if own.column is not None}
         self._wanted: dict[str, Wanted] = {name: columns.get(name, name) for name in signals}
         self._label = plan.file.fit and plan.file.fit.batch
@@ -61,7 +62,7 @@ class _Reader:
             Table(f, self._plan.file.data, expect=self._wanted.values(), notes=self._notes) for f in files
         ]
         read = [self._read(table, sources) for table, sources in self._columns(path, tables)]
-        zone = self._plan.file.data and self._plan.file.data.time_zone
+        zone = self._plan.file.data.time_zone if self._plan.file.data else None
         timeline = Timeline(
             [(r.table.path, r.table.settings, r.times) for r in read], None, zone, self._notes
         )

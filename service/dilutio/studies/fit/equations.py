@@ -22,6 +22,8 @@ from dilutio.studies.model_inputs import derived_signals, flow_formulas, network
 
 #: The most differential equations: the states, times one more than the unknowns of a batch.
 MAX_EQUATIONS = 3000
+#: Slopes only steer the search and size the intervals. Integrated at this scale, they get a looser tolerance.
+_SHRINK = 1e-4
 _OPTIONS = {
     "reltol": 1e-7,
     "abstol": 1e-9,
@@ -68,7 +70,7 @@ class Equations:
         sensitivities = new("Z", count, unknowns)
 
         def with_slopes(values: Symbol) -> Symbol:
-            direct = casadi.jacobian(values, chosen) @ casadi.diag(stretch)
+            direct = casadi.jacobian(values, chosen) @ casadi.diag(stretch * _SHRINK)
             total = casadi.jacobian(values, scaled) @ sensitivities
             total += casadi.horzcat(direct, casadi.SX(values.numel(), len(free)))
             return casadi.densify(casadi.vec(casadi.horzcat(values, total)))
@@ -85,12 +87,12 @@ class Equations:
     def solve(self, grid: Array, forcing: Pieces, start: Array, given: Array) -> Array:
         """The predictions by time, unknown and signal; the unknown at 0 is the prediction itself.
 
-        `start` is the scaled states, then their slopes by each unknown. `given` is all parameters, the
+        `start` has the scaled states, then a row of slopes an unknown. `given` is all parameters, the
         slopes of the fitted ones by their coordinates, and the sizes of the states.
         """
         smooth = len(forcing.edges) == 2
         edges = forcing.edges if smooth else grid
-        piece, widths = forcing.index(edges[1:]), np.diff(edges)
+        piece, widths = forcing.locate(edges[1:]), np.diff(edges)
         levels = forcing.values[:, piece] + forcing.slopes[:, piece] * (edges[:-1] - forcing.edges[piece])
         given = np.vstack(
             [
@@ -102,6 +104,7 @@ class Equations:
             ]
         )
         phases = (grid - grid[0]) / widths[0] if smooth else np.minimum(np.arange(len(grid)), 1.0)
+        start = np.vstack([start[:1], start[1:] * _SHRINK]).ravel()
         try:
             with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # it prints its inputs
                 if smooth:
@@ -115,7 +118,9 @@ class Equations:
                 "a formula has no value, as in a division by zero" if undefined else "the solution runs away"
             ) from None
         observed = self._observe(phases[None], states, given).full()
-        return np.asarray(observed.T.reshape(len(grid), *self._shape))
+        observed = observed.T.reshape(len(grid), *self._shape)
+        observed[:, 1:] /= _SHRINK
+        return np.asarray(observed)
 
     def _through(self, phases: Array) -> Any:
         """Integrates over one stretch, whose phase runs from 0 to 1, and gives the states at `phases`."""

@@ -118,7 +118,7 @@ class Experiment:
         start[1 + len(parameters) + np.arange(len(initial)), self._free] = self.coordinates.stretch(initial)
         given = np.concatenate([values, shared.stretch(parameters), self._sizes])
         try:
-            return self._equations.solve(grid, self._forcing, (start / self._sizes).ravel(), given)
+            return self._equations.solve(grid, self._forcing, start / self._sizes, given)
         except NotIntegrableError as error:
             raise NotIntegrableError(f"{self.batch.name}: {error}") from None
 

@@ -24,7 +24,13 @@ def draw_fit(result: FitResult, path: str | Path, *, inputs: Iterable[Path] = ()
                 own, colour = batch.signals == name, COLOURS[number % len(COLOURS)]
                 times, measured, residuals = batch.times[own], batch.measured[own], batch.residuals[own]
                 marks = {"color": colour, "marker": _MARKERS[number // len(COLOURS)], "markersize": 3.5}
-                course.plot(hours, predicted[name], color=colour, linewidth=1)
+                course.plot(
+                    hours,
+                    predicted[name],
+                    color=colour,
+                    linewidth=1,
+                    dashes=(3, 1) * (number >= len(COLOURS)),
+                )
                 course.plot(times, measured, linestyle="", label=batch.name, **marks)  # type: ignore[arg-type]
                 by_time.plot(times, residuals, linewidth=0.5, **marks)  # type: ignore[arg-type]
                 by_value.plot(np.subtract(measured, residuals), residuals, linestyle="", **marks)  # type: ignore[arg-type]

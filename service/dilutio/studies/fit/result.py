@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from dilutio.core.arrays import Array
 from dilutio.core.errors import JobError
 from dilutio.studies.batches import Batch
-from dilutio.studies.fit.saved import SavedFit
+from dilutio.studies.fit.saved import JointFit, SavedFit
 from dilutio.studies.fit.search import Outcome
 from dilutio.studies.fit.solver import Evidence
 from dilutio.studies.fit.validation import LeftOut
@@ -81,9 +81,9 @@ class FitResult:
     warnings: list[str]
     #: What was assumed or left out on the way to it.
     notes: list[str]
-    #: Every batch that it rests on, and how many there were when all were last fitted at once.
+    #: Every batch that it rests on.
     recorded: list[Batch] = field(repr=False)
-    jointly_fitted: int
+    joint: JointFit = field(repr=False)
     outcome: Outcome = field(repr=False)
 
     @property
@@ -93,7 +93,7 @@ class FitResult:
 
     def saved(self) -> SavedFit:
         """The state to which `fit(..., earlier=...)` adds batches."""
-        return SavedFit.of(self.outcome, self.recorded, self.jointly_fitted)
+        return SavedFit.of(self.outcome, self.recorded, self.joint)
 
     def write(self, file: str | Path) -> None:
         """Write the values into a reactor file's [model.parameters], with 0 for those that were eliminated."""
@@ -132,7 +132,7 @@ class FitResult:
 def summarise(
     outcome: Outcome,
     recorded: list[Batch],
-    jointly_fitted: int,
+    joint: JointFit,
     left_out: Sequence[LeftOut | None],
     notes: Sequence[str],
 ) -> FitResult:
@@ -167,7 +167,7 @@ def summarise(
         warnings=[],
         notes=[*notes],
         recorded=recorded,
-        jointly_fitted=jointly_fitted,
+        joint=joint,
         outcome=outcome,
     )
     result.warnings.extend([*_doubts_on_parameters(result), *_doubts_on_residuals(result)])
@@ -215,7 +215,7 @@ def _signals(outcome: Outcome, left_out: Sequence[LeftOut | None]) -> Iterator[t
         if (rows := signals == index).any():
             own = weighted[rows]
             lagged = (own[:-1] * own[1:])[np.diff(batch[rows]) == 0].sum() / max(own @ own, 1e-300)
-            refitted, forecast = [_rms(way[rows]) for way in others] or [None, None]
+            refitted, forecast = (_rms(way[rows]) for way in others) if others else (None, None)
             unit = outcome.problem.plan.signals[name].unit
             yield name, SignalFit(unit, len(own), _rms(plain[rows]), float(lagged), refitted, forecast)
 

@@ -44,6 +44,14 @@ class _SavedBatch(_Record):
         return Batch(self.name, series, self.constants, self.running, self.stepwise)
 
 
+class JointFit(_Record):
+    """The last fit of all batches at once: how many there were, the coordinates that it found, and Λ."""
+
+    batches: int
+    parameters: list[float]
+    information: list[list[float]]
+
+
 class SavedFit(_Record):
     """The state of a fit. Parameters are in the coordinates that follow from `origin`."""
 
@@ -53,8 +61,7 @@ class SavedFit(_Record):
     digest: str
     #: The values of the fitted parameters from which the last joint fit started.
     origin: dict[str, float]
-    #: How many batches that fit had.
-    jointly_fitted: int
+    joint: JointFit
     levels: list[float]
     #: The fitted parameters, and around them the `Evidence` of the finished batches.
     centre: list[float]
@@ -68,24 +75,33 @@ class SavedFit(_Record):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         sizes = {
-            len(part) for part in (self.origin, self.centre, self.pull, self.information, *self.information)
+            len(part)
+            for part in (
+                self.origin,
+                self.joint.parameters,
+                self.centre,
+                self.pull,
+                self.information,
+                *self.information,
+            )
         }
+        sizes |= {len(part) for part in (self.joint.information, *self.joint.information)}
         uneven = any(len(a) != len(b) for batch in self.recorded for a, b in batch.series.values())
         if len(sizes) > 1 or uneven or min(self.levels, default=0) <= 0:
             raise ValueError("its parts do not fit each other")
         return self
 
     @classmethod
-    def of(cls, outcome: Outcome, batches: list[Batch], jointly_fitted: int) -> Self:
+    def of(cls, outcome: Outcome, batches: list[Batch], joint: JointFit) -> Self:
         """After a fit or an update. A running batch stays out of the evidence, so its start stays free."""
         problem, each = outcome.problem, zip(outcome.experiments, outcome.evidence(), strict=True)
         finished = (own for experiment, own in each if not experiment.batch.running)
-        evidence = reduce(Evidence.plus, finished, outcome.prior.about(outcome.solution.parameters))
+        evidence = reduce(Evidence.plus, finished, outcome.prior)
         parts: dict[str, Any] = {key: np.asarray(part).tolist() for key, part in evidence._asdict().items()}
         return cls(
             digest=problem.digest(),
             origin={name: problem.values[name] for name in problem.fitted},
-            jointly_fitted=jointly_fitted,
+            joint=joint,
             levels=outcome.levels.tolist(),
             recorded=[_SavedBatch.of(batch) for batch in batches],
             **parts,

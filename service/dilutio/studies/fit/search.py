@@ -1,7 +1,6 @@
 """From first guesses to the best fit: several starts, and weights for signals whose error is not stated."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from dilutio.studies.fit.problem import Problem
 from dilutio.studies.fit.solver import Evidence, NotIntegrableError, Search, Solution
 from dilutio.studies.stages import Progress
 
-#: The starts are tried on at most this many batches, for at most this many iterations each.
-_SCOUTED_BATCHES, _SCOUTING = 10, 40
+#: The starts are tried on at most so many batches: for a few steps, and if they promise well, for more.
+_SCOUTED_BATCHES, _TRIAL, _SCOUTING = 10, 10, 25
 _REWEIGHTINGS = 6
 
 
@@ -25,7 +24,7 @@ class Outcome(NamedTuple):
     experiments: list[Experiment]
     levels: Array
     solution: Solution
-    #: What the batches that were not simulated say.
+    #: What the batches that were not simulated say, around the solution.
     prior: Evidence
 
     def evidence(self) -> list[Evidence]:
@@ -92,29 +91,46 @@ def converge(
 
 
 def _scout(problem: Problem, experiments: Sequence[Experiment], progress: Progress) -> Solution:
-    """The best end of searches from the file's values, and from others up to ten times off."""
-    coordinates, origin = problem.coordinates, problem.origin
-    search = Search(experiments, coordinates)
-    random = np.random.default_rng(0)
-    starts, ends, failure = problem.settings.starts, [], None
-    for number in range(starts):
-        progress("Searching from several starts", number, starts)
-        factors = random.uniform(-np.log(10), np.log(10), len(origin)) * (number > 0)
-        start = np.where(coordinates.logarithmic, origin + factors, origin * np.exp(factors))
-        start = np.clip(start, coordinates.low, coordinates.high)
-        if number and np.array_equal(start, origin):
-            break
+    """The best end of several searches. Of ends that are equally good, it is the earliest."""
+    search = Search(experiments, problem.coordinates)
+    ends: list[Solution] = []
+    failure = None
+    for number, start in enumerate(_starts(problem, ends)):
+        progress("Searching from several starts", number, problem.settings.starts)
         try:
             point = search.evaluate(start, [experiment.first_guess for experiment in experiments])
         except NotIntegrableError as error:
             failure = failure or error
             continue
-        with suppress(np.linalg.LinAlgError):
-            ends.append(search.descend(point, _SCOUTING))
+        if number == 1:  # the file's values again, but a first measurement may have misled
+            point = search.with_parameters_held(start).descend(point, 4)
+        point = search.descend(point, _TRIAL)
+        promising = all(point.cost < 3 * end.cost for end in ends)
+        ends.append(search.descend(point, _SCOUTING) if promising and not point.converged else point)
     if not ends:
-        raise _not_integrable(problem, failure or "the solution runs away")
+        raise _not_integrable(problem, failure)
     least = min(end.cost for end in ends)
-    return next(end for end in ends if end.cost <= least * (1 + 1e-4))  # of equals, that nearest the file
+    return next(end for end in ends if end.cost <= least * (1 + 1e-4))
+
+
+def _starts(problem: Problem, ends: list[Solution]) -> Iterator[Array]:
+    """The file's values twice, then others up to ten times off. It reads the `ends` as they come in."""
+    coordinates, origin, decade = problem.coordinates, problem.origin, np.log(10)
+    random = np.random.default_rng(0)
+
+    def best() -> Array:
+        return min(ends, key=lambda end: end.cost).parameters if ends else origin
+
+    yield from (origin, origin)
+    for _ in range(problem.settings.starts - 2):
+        factors = random.uniform(-decade, decade, len(origin))
+        signed = np.where(origin == 0, best(), origin) * np.exp(factors)
+        yield np.clip(
+            np.where(coordinates.logarithmic, origin + factors, signed), coordinates.low, coordinates.high
+        )
+    # A parameter that has run far off has often lost its effect, and so cannot find its way back.
+    if (astray := coordinates.logarithmic & (abs(best() - origin) > 2 * decade)).any():
+        yield np.where(astray, np.clip(best(), origin - decade, origin + decade), best())
 
 
 def _by_signal(problem: Problem, signals: np.ndarray, values: Array, spent: Array | float) -> Array:

@@ -18,7 +18,9 @@ from dilutio.core.arrays import Array
 MAX_ITERATIONS = 150
 #: The most that a logarithm may change in one step.
 _MAX_STRIDE = 2.0
-_UNDAMPED = 1e-12
+_UNDAMPED, _MAX_DAMPING = 1e-12, 1e30
+#: A step that multiplies the cost by more than this is not worth correcting.
+_MAX_DETOUR = 10.0
 
 
 class NotIntegrableError(ArithmeticError):
@@ -80,7 +82,7 @@ class Fittable(Protocol):
 class Evidence(NamedTuple):
     """What batches say of the parameters once their initial states are eliminated.
 
-    Their cost at centre + δ is cost − pull·δ + ½·δ·information·δ.
+    Close to the centre, their cost at centre + δ is cost − pull·δ + ½·δ·information·δ.
     """
 
     centre: Array
@@ -115,9 +117,15 @@ class Evidence(NamedTuple):
         return self._replace(centre=centre, cost=float(cost), pull=self.pull - change)
 
     def plus(self, other: "Evidence", sign: int = 1) -> "Evidence":
-        """With the batches of `other`, or for a sign of −1, without them."""
-        mine = self.about(other.centre)
-        return Evidence(other.centre, *(a + sign * b for a, b in zip(mine[1:], other[1:], strict=True)))  # type: ignore[operator,arg-type]
+        """With the batches of `other`, which has the same centre; for a sign of −1, without them."""
+        return Evidence(
+            self.centre,
+            self.cost + sign * other.cost,
+            self.pull + sign * other.pull,
+            self.information + sign * other.information,
+            self.points + sign * other.points,
+            self.initial_values + sign * other.initial_values,
+        )
 
     @property
     def freedom(self) -> int:
@@ -158,36 +166,55 @@ class Search:
         points = self._prior.points + sum(len(batch.residuals) for batch in now.batches)
         exact = (1e-6 * max(batch.magnitude() for batch in self._batches)) ** 2  # as the integrator resolves
         damping, rise, crawling = 1e-4, 4.0, 0
-        system = _System(now, self._batches, self._coordinates, self._prior, None)
+        system = self._system(now, None)
         for iteration in range(1, limit + 1):
             slight = max(1e-4 * 2 * now.cost / points, 1e-6 * now.cost, exact * points / 100)
-            parameters, initial, expected, stride = system.step(_UNDAMPED)
-            last = stride <= _MAX_STRIDE and 0 <= expected < slight
-            while not last:
-                parameters, initial, expected, stride = system.step(damping)
-                if stride <= _MAX_STRIDE or damping > 1e30:
-                    break
-                damping *= 4
-            try:
-                trial = self.evaluate(parameters, initial)
-            except NotIntegrableError:
-                trial = None
+            step = system.short_step(damping)
+            if step.expected < slight:
+                full = system.step(_UNDAMPED)
+                if full.stride <= _MAX_STRIDE and 0 <= full.expected < slight:
+                    last = self._attempt(full) if full.expected > slight / 10 else None
+                    now = last if last and last.cost < now.cost + slight else now
+                    return now._replace(iterations=iteration, converged=True)
+            damping, expected, trial = step.damping, step.expected, self._attempt(step)
+            if trial and now.cost - 0.75 * expected < trial.cost < _MAX_DETOUR * now.cost:
+                # A straight step leaves a curved valley. A second one finds its floor again, further on.
+                second = self._attempt(self._system(trial, system).short_step(10 * damping))
+                trial = second if second and second.cost < trial.cost else trial
             gain = now.cost - trial.cost if trial else -np.inf
-            if last:
-                return (trial if trial and gain > -slight else now)._replace(
-                    iterations=iteration, converged=True
-                )
             if trial and gain > 0 and expected > 0:
                 damping = max(damping * max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3), _UNDAMPED)
                 now, rise, crawling = trial, 4.0, crawling + 1 if gain < slight else 0
-                system = _System(now, self._batches, self._coordinates, self._prior, system)
+                system = self._system(now, system)
             else:
                 damping, rise = damping * rise, rise * 2
             if tick:
                 tick(iteration)
-            if crawling == 4 or (gain <= 0 and (0 <= expected < slight / 100 or damping > 1e30)):
+            if crawling == 4 or (gain <= 0 and (0 <= expected < slight / 100 or damping > _MAX_DAMPING)):
                 return now._replace(iterations=iteration, converged=trial is not None)
         return now._replace(iterations=limit, converged=False)
+
+    def with_parameters_held(self, parameters: Array) -> "Search":
+        """The search for the initial values alone."""
+        return Search(self._batches, self._coordinates._replace(low=parameters, high=parameters), self._prior)
+
+    def _system(self, at: Solution, before: "_System | None") -> "_System":
+        return _System(at, self._batches, self._coordinates, self._prior, before)
+
+    def _attempt(self, step: "_Step") -> Solution | None:
+        try:
+            return self.evaluate(step.parameters, step.initial)
+        except NotIntegrableError:
+            return None
+
+
+class _Step(NamedTuple):
+    parameters: Array
+    initial: list[Array]
+    damping: float
+    #: The fall in cost that the linear model promises, and the largest change of a parameter's logarithm.
+    expected: float
+    stride: float
 
 
 class _System:
@@ -216,8 +243,13 @@ class _System:
             movable = by_initial * own.movable(initial, residuals @ by_initial)
             self._blocks.append((by_parameters.T @ movable, movable.T @ movable, residuals @ movable))
 
-    def step(self, damping: float) -> tuple[Array, list[Array], float, float]:
-        """The new parameters and initial values, the gain that is expected, and the longest stride."""
+    def short_step(self, damping: float) -> _Step:
+        """With as much more damping as keeps it within the longest stride."""
+        while (step := self.step(damping)).stride > _MAX_STRIDE and damping < _MAX_DAMPING:
+            damping *= 4
+        return step
+
+    def step(self, damping: float) -> _Step:
         at, coordinates = self._at, self._coordinates
         reduced, pull, solved = self._a + damping * np.diag(self._curvature), self._pull.copy(), []
         for b, c, own_pull in self._blocks:
@@ -242,4 +274,4 @@ class _System:
             initial.append(np.clip(before + shift, own.low, own.high))
             shift = initial[-1] - before
             expected += shift @ (own_pull - step @ b - c @ shift / 2)
-        return parameters, initial, float(expected), stride
+        return _Step(parameters, initial, damping, float(expected), stride)

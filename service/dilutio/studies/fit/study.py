@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,15 @@ from dilutio.studies.batches import Batch, read_batches, stored_batches
 from dilutio.studies.fit.experiment import Bench
 from dilutio.studies.fit.problem import Problem
 from dilutio.studies.fit.result import FitResult, summarise
-from dilutio.studies.fit.saved import SavedFit
+from dilutio.studies.fit.saved import JointFit, SavedFit
 from dilutio.studies.fit.search import Outcome, converge, fit_jointly
+from dilutio.studies.fit.solver import Evidence
 from dilutio.studies.fit.validation import leave_each_out
 from dilutio.studies.stages import Progress, silent
 from dilutio.tables import Notes
+
+#: An update that may be off by more standard errors than this gives way to a joint fit.
+_MAX_DRIFT = 0.2
 
 Data = str | Path | Iterable[str | Path | Batch]
 
@@ -74,7 +79,9 @@ def report(outcome: Outcome, notes: Sequence[str], cross_validate: bool, progres
     """The result of a joint fit."""
     batches = [experiment.batch for experiment in outcome.experiments]
     left_out = leave_each_out(outcome, progress) if cross_validate and len(batches) > 1 else ()
-    return summarise(outcome, batches, len(batches), left_out, notes)
+    centre, _, _, information, *_ = reduce(Evidence.plus, outcome.evidence())
+    joint = JointFit(batches=len(batches), parameters=centre.tolist(), information=information.tolist())
+    return summarise(outcome, batches, joint, left_out, notes)
 
 
 def _gather(problem: Problem, data: Data, notes: Notes, progress: Progress) -> list[Batch]:
@@ -106,36 +113,54 @@ def _update(
     cross_validate: bool,
     progress: Progress,
 ) -> FitResult:
-    """Xuyen (1977), chapter IV. The linearisation of old batches ages, so all are refitted once they double."""
+    """Xuyen (1977), chapter IV. Old batches stay linearised where they were fitted, which holds only so long."""
     before = earlier.batches()
     batches = before | {b.name: before[b.name].extended_by(b) if b.name in before else b for b in given}
     finished = {name: batch for name, batch in before.items() if not batch.running}
     fresh = [batch for name, batch in batches.items() if name not in finished]
-    problem, why = Problem(plan), None
-    if problem.digest() != earlier.digest or (len(problem.targets), problem.fitted) != (
-        len(earlier.levels),
-        tuple(earlier.origin),
-    ):
+    problem = Problem(plan)
+    shape = problem.digest(), problem.fitted, len(problem.targets)
+    if shape != (earlier.digest, tuple(earlier.origin), len(earlier.levels)):
         why = "the model or [fit] has changed"
     elif any(_changed(batch, batches[name]) for name, batch in finished.items()):
         why = "a finished batch has changed"
-    elif len(batches) >= 2 * earlier.jointly_fitted:
+    elif len(batches) >= 2 * earlier.joint.batches:
         why = "their number has doubled"
     elif not fresh or not finished:
         why = "none is new" if finished else "none had finished"
-    if why:
-        notes = [*notes, f"All {len(batches)} batches were fitted afresh, as {why}."]
-        return fit_batches(problem, [*batches.values()], notes, cross_validate, progress)
-    problem, levels, prior = Problem(plan, earlier.origin), np.array(earlier.levels), earlier.evidence
-    bench = Bench(problem)
+    else:
+        outcome = _fit_with_prior(Problem(plan, earlier.origin), earlier, fresh, progress)
+        result = summarise(outcome, [*batches.values()], earlier.joint, (), notes)
+        if not result.undetermined and _drift(result) <= _MAX_DRIFT:
+            return result
+        why = "a parameter is undetermined" if result.undetermined else "the parameters have moved far"
+    notes = [*notes, f"All {len(batches)} batches were fitted afresh, as {why}."]
+    return fit_batches(problem, [*batches.values()], notes, cross_validate, progress)
+
+
+def _fit_with_prior(problem: Problem, earlier: SavedFit, fresh: list[Batch], progress: Progress) -> Outcome:
+    bench, levels, prior = Bench(problem), np.array(earlier.levels), earlier.evidence
     experiments = [bench.prepare(batch).weighted(levels) for batch in fresh]
     if prior.freedom + sum(len(experiment.times) - len(experiment.free) for experiment in experiments) < 1:
         raise InputError("Too few points: there are no more measurements than unknowns.")
     found = converge(
         problem, experiments, prior.centre, [e.first_guess for e in experiments], prior, progress
     )
-    outcome = Outcome(problem, experiments, levels, found, prior)
-    return summarise(outcome, [*batches.values()], earlier.jointly_fitted, (), notes)
+    return Outcome(problem, experiments, levels, found, prior.about(found.parameters))
+
+
+def _drift(result: FitResult) -> float:
+    """By how many standard errors the linearisation of the old batches may have put an update off.
+
+    Their cost is taken as quadratic in the logarithms of the positive parameters. It could as well be taken
+    as quadratic in the parameters themselves, and the difference is of the order of the error of either.
+    """
+    coordinates, found = result.outcome.problem.coordinates, result.outcome.solution.parameters
+    information, move = np.array(result.joint.information), found - result.joint.parameters
+    shift = np.expm1(move, out=move.copy(), where=coordinates.logarithmic)
+    pull = (information @ shift) * (1 + shift * coordinates.logarithmic) - information @ move
+    sd = np.array([estimate.sd for estimate in result.parameters.values()]) / coordinates.stretch(found)
+    return float(abs(result.correlations @ (sd * pull)).max() / max(result.sigma**2, 1e-300))
 
 
 def _changed(old: Batch, new: Batch) -> bool:

@@ -54,7 +54,7 @@ def _without(outcome: Outcome, index: int, rest: Evidence) -> Array | None:
 
 def _errors(outcome: Outcome, index: int, parameters: Array) -> LeftOut:
     experiment = outcome.experiments[index]
-    search = Search([experiment], outcome.problem.coordinates._replace(low=parameters, high=parameters))
+    search = Search([experiment], outcome.problem.coordinates).with_parameters_held(parameters)
     refitted = search.descend(search.evaluate(parameters, [outcome.solution.initial[index]]))
     forecast = experiment.evaluate(parameters, experiment.first_guess)
     return LeftOut(refitted.batches[0].residuals * experiment.sd, forecast.residuals * experiment.sd)

@@ -25,7 +25,7 @@ class Balance:
     def __init__(self, times: Array, forcing: Pieces, knots: Array) -> None:
         self.times, self.knots, self._forcing = times, knots, forcing
         grid = np.union1d(np.union1d(times, forcing.edges), np.linspace(times[0], times[-1], 1000))
-        widths, piece = np.diff(grid), forcing.index(grid[1:])
+        widths, piece = np.diff(grid), forcing.locate(grid[1:])
         since = grid[:-1] + widths / 2 - forcing.edges[piece]
         dilution, feed = forcing.values[:, piece] + forcing.slopes[:, piece] * since
         fed = [0.0]
@@ -51,7 +51,7 @@ class Balance:
             width, rise = knots[left + 1] - knots[left], rates[left + 1] - rates[left]
             share = min((substrate - knots[left]) / width, 1.0)
             rate, biomass = rates[left] + share * rise, total - substrate
-            slopes = (rate - dilution - biomass * rise / width * (share < 1)) * state
+            slopes: Array = (rate - dilution - biomass * rise / width * (share < 1)) * state
             slopes[:3] = (
                 dilution * (feed - total),
                 -dilution * kept,

@@ -101,7 +101,7 @@ class Process:
     def _try(self, formula: Expression, given: Mapping[str, float]) -> float | None:
         def value(name: str) -> float | None:
             own = self._formula_of(name)
-            return given[name] if name in given else own and self._try(own, given)
+            return given[name] if name in given else self._try(own, given) if own else None
 
         return formula({name: value(name) for name in formula.names})
 
