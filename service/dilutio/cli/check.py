@@ -54,7 +54,7 @@ def command(
 
 def _review(plan: "Plan", folder: Path) -> None:
     from dilutio.commissioning.review import summary, warnings
-    from dilutio.opcua.access import in_file
+    from dilutio.core.errors import in_file
     from dilutio.opcua.nodes import clash_faults
 
     with in_file(plan.source):

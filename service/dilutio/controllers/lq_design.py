@@ -9,9 +9,9 @@ from dilutio.core.arrays import Array
 
 
 def transition(dynamics: Array, intensity: Array, dt: float) -> tuple[Array, Array]:
-    """exp(F·dt) and ∫ exp(F·t)·Q·exp(Fᵀ·t) dt, by Van Loan (1978).
+    """exp(F·dt) and ∫ exp(F·t)·Q·exp(Fᵀ·t) dt, by Van Loan's method.
 
-    His matrix holds exp(−F·dt), which overflows for a stiff plant. So a short step is doubled up to dt.
+    Its matrix holds exp(−F·dt), which overflows for a stiff plant. So a short step is doubled up to dt.
     """
     size = len(dynamics)
     doublings = max(math.ceil(math.log2(float(np.abs(dynamics).sum()) * dt + 1e-300)), 0)

@@ -46,14 +46,8 @@ class PublishedProductionRate(Rls[State], OnSubstrate[State], Controller[State])
         return state._replace(k=self._steady_yield(state.k, inputs), b=b)
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
-        (interval, closed), k, b = (
-            self._advance(state.interval, dt, inputs["applied"], inputs),
-            state.k,
-            state.b,
-        )
-        if closed:
-            k = self._yield(k, closed, inputs)
-            b = self._slope(b, k.value, closed, inputs)
+        interval, closed = self._advance(state.interval, dt, inputs["applied"], inputs)
+        k, b = self._yield_and_slope(state.k, state.b, closed, inputs)
         gas, substrate, period = inputs["gas"], inputs["substrate"], self.context.period
         output = None
         if substrate > LEAST_SUBSTRATE:

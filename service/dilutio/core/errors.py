@@ -1,6 +1,7 @@
 """Errors that a user can mend. Each names the place, the cause and the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import NamedTuple, Self
 
@@ -37,6 +38,16 @@ class WrongModeError(InputError):
 
 class JobError(RuntimeError):
     """The input was sound, but the job failed. A command prints why and exits with status 1."""
+
+
+@contextmanager
+def in_file(source: object) -> Iterator[None]:
+    """Put the name of a file before the places of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        placed = (Fault(": ".join(filter(None, (str(source), f.place))), f.message) for f in error.faults)
+        raise InputError(*placed) from None
 
 
 def quoted(text: object, limit: int = 80) -> str:

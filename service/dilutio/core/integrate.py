@@ -11,7 +11,7 @@ _FLOOR = 1e-3
 def integrate(
     rates: Callable[[Vector], Vector | None], start: Vector, span: float, max_steps: int
 ) -> tuple[Vector, bool]:
-    """Follow y' = rates(y) over `span`, by the 3(2) pair of Bogacki & Shampine (1989).
+    """Follow y' = rates(y) over `span`, by the Bogacki-Shampine 3(2) pair.
 
     `rates` gives None where it is undefined, and the step is then shortened. Returns the last point
     reached, and whether that is the end.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from dilutio.core.block import Block
 from dilutio.core.controller import Controller
-from dilutio.core.errors import Fault, InputError, did_you_mean
+from dilutio.core.errors import Fault, InputError, did_you_mean, in_file
 from dilutio.core.expressions import Expression, signal
 from dilutio.core.settings import Settings
 from dilutio.core.signals import Signal
@@ -41,16 +41,14 @@ class Plan:
 
     def __init__(self, text: str, constants: Mapping[str, float], source: str) -> None:
         self.text, self.source = text, source
-        try:
+        with in_file(source):
             draft = load(parse_toml(text), constants)
             self._assemble(draft)
             faults = list(dict.fromkeys(draft.faults))
-        except InputError as error:
-            faults = list(error.faults)
-        if len(faults) > MAX_FAULTS_SHOWN:
-            faults[MAX_FAULTS_SHOWN:] = [Fault("", f"has {len(faults) - MAX_FAULTS_SHOWN} more faults.")]
-        if faults:
-            raise InputError(*(Fault(": ".join(filter(None, (source, f.place))), f.message) for f in faults))
+            if len(faults) > MAX_FAULTS_SHOWN:
+                faults[MAX_FAULTS_SHOWN:] = [Fault("", f"has {len(faults) - MAX_FAULTS_SHOWN} more faults.")]
+            if faults:
+                raise InputError(*faults)
 
     def _assemble(self, draft: Draft) -> None:
         self.file = draft.file

@@ -27,7 +27,7 @@ class State(NamedTuple):
 
 
 class Asymptotic(OnInvariants[State], Estimator[State]):
-    """The asymptotic observer of Bastin & Dochain (1990).
+    """The asymptotic observer, as in Bernard & Gouzé (2003).
 
     With N·K = 0, z = N·ξ obeys z' = D·(z_in − z) − N·Q, free of the kinetics; a measured gas rate stands
     in for a reaction rate. The unmeasured species follow from z and the measured ones, in their own

@@ -117,7 +117,7 @@ class ExtendedFilter:
         return mean, covariance
 
     def project(self, mean: Vector, covariance: Vector) -> Vector:
-        """The likeliest mean with nothing below zero: x ← x − P[:, i]·x_i/P_ii (Simon, 2010)."""
+        """The likeliest mean with nothing below zero: x ← x − P[:, i]·x_i/P_ii."""
         if min(mean) >= 0:
             return mean
         moved = list(mean)
@@ -181,7 +181,7 @@ def _pairs(size: int) -> list[tuple[int, int]]:
 
 
 def _unroll_step(system: System) -> Callable[..., Any]:
-    """One step h of the L-stable Rosenbrock method ROS2 (Verwer et al., 1999), with W = (I − γ·h·J)⁻¹:
+    """One step h of the L-stable Rosenbrock method ROS2, with W = (I − γ·h·J)⁻¹:
 
         k1 = W·f(x);   k2 = W·(f(x + h·k1) − 2·k1);   x ← x + h·(3·k1 + k2)/2
         F = W + (1 − γ)/γ·(W² − W);   P ← F·(P + Q·h/2)·Fᵀ + Q·h/2

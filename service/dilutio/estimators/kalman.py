@@ -23,7 +23,7 @@ class Estimated(Settings):
 
 
 class Kalman(FilterBlock):
-    """The continuous-discrete Kalman filter of ξ' = K·r − D·ξ + D·ξ_in − Q (Jazwinski, 1970).
+    """The continuous-discrete Kalman filter of ξ' = K·r − D·ξ + D·ξ_in − Q.
 
     A reaction with a kinetic law makes it an extended Kalman filter, in which chosen parameters are
     random walks. A reaction without one has its volumetric rate as a state, r' = (r/X − D)·r + noise.

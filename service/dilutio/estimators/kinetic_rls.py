@@ -31,13 +31,7 @@ class KineticRls(Rls[State], OnDilution[State], OnSubstrate[State], Estimator[St
         return State(Interval.starting(inputs), self._ignorance(), self._ignorance())
 
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
-        (interval, closed), k, b = (
-            self._advance(state.interval, dt, inputs["dilution"], inputs),
-            state.k,
-            state.b,
-        )
-        if closed:
-            k = self._yield(k, closed, inputs)
-            b = self._slope(b, k.value, closed, inputs)
+        interval, closed = self._advance(state.interval, dt, inputs["dilution"], inputs)
+        k, b = self._yield_and_slope(state.k, state.b, closed, inputs)
         values: dict[str, float | None] = {"k": k.value, "b": b.value, "mu": b.value * inputs["substrate"]}
         return State(interval, k, b), Outputs(dict.fromkeys(values) if b == self._ignorance() else values)

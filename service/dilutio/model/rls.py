@@ -85,6 +85,15 @@ class Rls(Block[State]):
         observed = inputs["substrate"] - past.substrate - past.diluted * (past.feed - past.substrate)
         return self._regress(k, past, past.length * past.gas, observed)
 
+    def _yield_and_slope(
+        self, k: Estimate, b: Estimate, past: Interval | None, inputs: Inputs
+    ) -> tuple[Estimate, Estimate]:
+        """The two in cascade, if an interval has closed."""
+        if past is None:
+            return k, b
+        k = self._yield(k, past, inputs)
+        return k, self._slope(b, k.value, past, inputs)
+
     def _slope(self, b: Estimate, k: float, past: Interval, inputs: Inputs) -> Estimate:
         """(20): Y₊ − Y − T·k·Y²/S − T·U·Y(V/S − 2) = b·T·S·Y."""
         gas, substrate = past.gas, past.substrate

@@ -2,8 +2,7 @@
 
 import codecs
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self, TypeVar
@@ -11,7 +10,7 @@ from typing import Self, TypeVar
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from dilutio.core.errors import Fault, InputError, quoted
+from dilutio.core.errors import Fault, InputError, in_file, quoted
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.opcua import OpcUa, Policy, check_endpoint
 from dilutio.opcua.certificates import application_uri, load_certificate, load_key, read_small_file
@@ -83,16 +82,6 @@ def access_for(plan: Plan, folder: Path, endpoint: str | None = None) -> Access:
         if faults:
             raise InputError(*faults)
     return access
-
-
-@contextmanager
-def in_file(source: str) -> Iterator[None]:
-    """Put the name of a file before the places of an `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        placed = (Fault(": ".join(filter(None, (source, f.place))), f.message) for f in error.faults)
-        raise InputError(*placed) from None
 
 
 def endpoint_of(settings: OpcUa, override: str | None = None) -> str:
