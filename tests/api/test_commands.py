@@ -90,6 +90,7 @@ def test_a_bad_sample_is_refused(http):
         ({"time": "01.03.2026 14:30"}, "no time"),
         ({"time": 1772375400}, "no time"),
         ({"time": "0001-01-01T00:00:00+01:00"}, "no time"),
+        ({"time": "0026-03-01T14:30:00Z"}, "in the year 26"),
         ({"time": "2999-01-01T00:00:00Z"}, "in the future"),
         ({"values": {"x": 1}}, "Did you mean X?"),
         ({"values": {"X": "7,5"}}, "values.X: must be a number"),

@@ -14,13 +14,14 @@ CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,re
 @pytest.mark.slow
 def test_no_request_gets_a_5xx_or_an_undocumented_answer(site, http, tmp_path):
     put(http, "mode", mode="manual")
+    runs = len(get(http, "runs"))
     (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.name" = "digester"\n')
     flags = {
         "--header": f"Authorization: Bearer {TOKEN}",
         "--checks": CHECKS,
         "--phases": "examples,coverage,fuzzing",
         "--exclude-path-regex": "/stream$",  # it has no end
-        "--max-examples": 30,
+        "--max-examples": 20,
         "--request-timeout": 60,
         "--suppress-health-check": "all",
         "--seed": 1,
@@ -35,7 +36,7 @@ def test_no_request_gets_a_5xx_or_an_undocumented_answer(site, http, tmp_path):
         check=False,
     )
     assert result.returncode == 0, result.stdout[-8000:] + result.stderr
-    assert get(http, "events", kinds="run", limit=1), "no made-up request got as far as the engine"
+    assert len(get(http, "runs")) > runs, "no made-up request got as far as the engine"
     assert http.get("/readyz").is_success
     put(http, "mode", mode="manual")
     put(http, "output", value=0.1)

@@ -16,7 +16,6 @@ from dilutio.api.limits import Limits
 from dilutio.api.metrics import Metrics
 from dilutio.api.reactors import Reactors
 from dilutio.api.routes import commands, live, pages, records, service
-from dilutio.runtime.client import ControlClient
 from dilutio.runtime.places import own_folder
 from dilutio.runtime.settings import ApiSettings
 from dilutio.store import Store
@@ -29,7 +28,7 @@ Times are ISO 8601 with a zone, missing values are null, and errors are RFC 9457
 
 def create_app(settings: ApiSettings, limits: Limits | None = None) -> FastAPI:
     limits, metrics, store = limits or Limits(), Metrics(), Store(settings.service.database)
-    reactors = Reactors(ControlClient(settings.control), Archive(store, limits.queries))
+    reactors = Reactors(settings.control, Archive(store, limits.queries))
     keyring = Keyring(
         store.tokens, settings.service.operator_token, own_folder(settings.service) / "tokens.json"
     )

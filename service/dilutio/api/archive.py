@@ -73,12 +73,14 @@ class Cached(Generic[T]):
         self._asked = -math.inf
 
     async def get(self, max_age: float, patience: float) -> T:
-        """Ask again if that was last begun over `max_age` seconds ago, and wait `patience` from its beginning."""
-        if (self._asking is None or self._asking.done()) and time.monotonic() - self._asked >= max_age:
+        """An answer that was asked for at most `max_age` seconds ago, unless a query outlasts `patience`."""
+        oldest = time.monotonic() - max_age
+        while True:
+            if self._asking and not self._asking.done():
+                await asyncio.wait([self._asking], timeout=max(self._asked + patience - time.monotonic(), 0))
+            if self._asked >= oldest or (self._asking and not self._asking.done()):
+                break
             self._asked, self._asking = time.monotonic(), asyncio.create_task(self._ask())
-        left = self._asked + patience - time.monotonic()
-        if self._asking and not self._asking.done() and left > 0:
-            await asyncio.wait([self._asking], timeout=left)
         return self.value
 
     async def _ask(self) -> None:

@@ -94,9 +94,11 @@ class Gate:
         open_to_read = self._check_host(headers.get("host", ""))
         if len(path) + len(scope["query_string"]) > self._limits.address_bytes:
             raise HTTPException(414, f"An address may have {self._limits.address_bytes} characters.")
+        address = (scope.get("client") or ("",))[0]
+        if path == "/readyz":  # it is open to all, and asks the control process
+            self._rate.admit((address, path))
         if not _GUARDED.match(path):
             return nullcontext()
-        address = (scope.get("client") or ("",))[0]
         try:
             secret = _secret(headers.get("authorization"))
             caller = await self._keyring.identify(secret) if secret else None

@@ -33,7 +33,14 @@ def _names(given: list[str]) -> list[str]:
     return names
 
 
+def _plausible(time: datetime) -> datetime:
+    if time.year < 1970:
+        raise InputError(f"is in the year {time.year}. Write the year with all four digits.")
+    return time
+
+
 Time = Annotated[datetime, BeforeValidator(_time)]
+EntryTime = Annotated[Time, AfterValidator(_plausible)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Names = Annotated[list[str], AfterValidator(_names)]
 
@@ -54,14 +61,16 @@ class NewValue(Strict):
 
 
 class NewSample(Strict):
-    time: Time | None = Field(None, description="When it was drawn; by default now. The same time corrects.")
+    time: EntryTime | None = Field(
+        None, description="When it was drawn; by default now. The same time corrects."
+    )
     values: dict[str, Number | None] = Field(
         min_length=1, description="By lab value. Null takes a value back.", examples=[{"X": 0.07}]
     )
 
 
 class NewAddition(Strict):
-    time: Time | None = Field(None, description="When it was made; by default now.")
+    time: EntryTime | None = Field(None, description="When it was made; by default now.")
     volume: Number = Field(description="In litres; negative for a withdrawal.", examples=[0.05])
     concentrations: dict[str, Number] = Field({}, description="Of a bolus. What is left out is zero.")
 

@@ -13,6 +13,7 @@ from dilutio.api.elsewhere import Elsewhere, Stored
 from dilutio.core.errors import JobError, WrongModeError, did_you_mean, quoted
 from dilutio.runtime.client import ControlClient
 from dilutio.runtime.messages import Accepted, Command, UnknownReactorError
+from dilutio.runtime.settings import ControlAddress
 from dilutio.store import NotFoundError
 
 P = ParamSpec("P")
@@ -25,8 +26,11 @@ _OTHERS_AGE, _OTHERS_PATIENCE = 1.0, 2.0
 class Reactors:
     """What concerns a local reactor's present never touches the database."""
 
-    def __init__(self, control: ControlClient, archive: Archive) -> None:
-        self.control, self.archive = control, archive
+    def __init__(self, control: ControlAddress, archive: Archive) -> None:
+        self.control, self.archive = ControlClient(control), archive
+        #: Commands have a connection of their own, so that they never queue behind readers.
+        self._commands = ControlClient(control)
+        self._descriptions: dict[str, answers.Description] = {}
         #: Set when the service is stopping, which ends the streams.
         self.closing = False
         self._local: set[str] = set()
@@ -37,11 +41,12 @@ class Reactors:
     async def close(self) -> None:
         await self._others.close()
         await self.control.close()
+        await self._commands.close()
         await self.archive.close()
 
     async def is_local(self, name: str) -> bool:
         if not self._local:  # they are the same for as long as the service runs
-            self._local = {status.name for status in await self.control.reactors()}
+            self._local = {status.name for status in await self._commands.reactors()}
         return name in self._local
 
     async def stored(self, name: str) -> Stored:
@@ -64,11 +69,13 @@ class Reactors:
 
     async def summaries(self) -> list[answers.Summary]:
         async def summary(reactor: answers.Reactor) -> answers.Summary:
-            keys = _key_values(await self.description(reactor.name), await self.latest(reactor.name))
+            if reactor.name not in self._descriptions:  # a run changes constants, but no signal
+                self._descriptions[reactor.name] = await self.description(reactor.name)
+            keys = _key_values(self._descriptions[reactor.name], await self.latest(reactor.name))
             return answers.Summary(reactor=reactor, key_values=keys, alarms=await self.alarms(reactor.name))
 
         own, others = await self._own_and_others()
-        return [*await asyncio.gather(*map(summary, own))] + [
+        return [await summary(reactor) for reactor in own] + [
             answers.Summary(reactor=reactor, key_values=_key_values(description, latest), alarms=[])
             for reactor, description, latest in others
         ]
@@ -94,7 +101,7 @@ class Reactors:
 
     async def command(self, name: str, command: Command, actor: str) -> Accepted:
         await self._require_local(name)
-        return await self.control.command(name, command, actor)
+        return await self._commands.command(name, command, actor)
 
     async def _require_local(self, name: str) -> None:
         if not await self.is_local(name):

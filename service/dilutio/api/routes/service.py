@@ -20,7 +20,7 @@ async def health() -> answers.Health:
 
 
 @router.head("/readyz", include_in_schema=False)
-@router.get("/readyz", summary="Whether every plant is connected and cycling", responses=documented(503))
+@router.get("/readyz", summary="Whether every plant is connected and cycling", responses=documented(429, 503))
 async def readiness(reactors: Known) -> answers.Health:
     """Needs no token, and so names no reactor."""
     own = await reactors.control.reactors()

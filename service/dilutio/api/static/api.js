@@ -24,22 +24,35 @@ export function saveToken(token, lasting = false) {
 
 /** The Response to a request under /api/v1/, unless it is a `Problem`. */
 export async function request(path, { method = "GET", body, query = {}, token = savedToken(), signal } = {}) {
-  const headers = { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) };
+  const headers = {
+    ...(token && { Authorization: `Bearer ${token}` }),
+    ...(body && { "Content-Type": "application/json" }),
+  };
   const search = String(new URLSearchParams(Object.entries(query).filter(([, value]) => value != null)));
-  const options = { method, headers, body: body && JSON.stringify(body), signal: signal ?? AbortSignal.timeout(PATIENCE) };
+  const options = {
+    method,
+    headers,
+    body: body && JSON.stringify(body),
+    signal: signal ?? AbortSignal.timeout(PATIENCE),
+  };
   const response = await fetch(`api/v1/${path}${search && "?"}${search}`, options).catch(() => {
     const doubt = method === "GET" ? "" : " Look at the reactor's state before you try again.";
     throw new Problem(0, `The service does not answer.${doubt}`);
   });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
-  if (response.status === 401 && token === savedToken()) refusals.dispatchEvent(new Event("unauthorized"));
-  throw new Problem(response.status, problem.detail ?? `The service answered with status ${response.status}.`);
+  const inUse = token === savedToken() && (token || path !== "session");
+  if (response.status === 401 && inUse) refusals.dispatchEvent(new Event("unauthorized"));
+  throw new Problem(
+    response.status,
+    problem.detail ?? `The service answered with status ${response.status}.`,
+  );
 }
 
 export const get = async (path, query) => (await request(path, { query })).json();
 
-export const reactorPath = (name, ...rest) => ["reactors", ...[name, ...rest].map(encodeURIComponent)].join("/");
+export const reactorPath = (name, ...rest) =>
+  ["reactors", ...[name, ...rest].map(encodeURIComponent)].join("/");
 
 /** Save an answer as a file. A plain link would not carry the token. */
 export async function download(path, query, name) {

@@ -69,7 +69,11 @@ export function form({ title, content, verb, act, grave }, { done, cancel } = {}
 /** Show a form in a dialog. Resolves when that closes. With no field, the focus starts on Cancel. */
 export function ask(specification) {
   const close = () => dialog.close();
-  const dialog = h("dialog", { "aria-label": specification.title }, form(specification, { done: close, cancel: close }));
+  const dialog = h(
+    "dialog",
+    { "aria-label": specification.title },
+    form(specification, { done: close, cancel: close }),
+  );
   document.body.append(dialog);
   dialog.showModal();
   return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.remove())));

@@ -44,7 +44,11 @@ export function button(label, onclick, attributes = {}) {
 export function table(headings, rows) {
   const columns = headings.map((heading) => [heading].flat());
   const head = columns.map(([text, style]) => h("th", { scope: "col", class: style }, text));
-  const row = (cells) => h("tr", cells.map((cell, i) => h("td", { class: columns[i][1] }, cell)));
+  const row = (cells) =>
+    h(
+      "tr",
+      cells.map((cell, i) => h("td", { class: columns[i][1] }, cell)),
+    );
   return h(".scroll", h("table", h("thead", h("tr", head)), h("tbody", rows.map(row))));
 }
 

@@ -46,7 +46,9 @@ export function parseNumber(typed) {
   }
   const commaIsDecimal = (1.5).toLocaleString().includes(",");
   if (!commaIsDecimal && /^[-+]?[1-9]\d{0,2},\d{3}$/.test(text)) {
-    throw new Error(`"${text}" can be read two ways. Write ${text.replace(",", ".")} or ${text.replace(",", "")}.`);
+    throw new Error(
+      `"${text}" can be read two ways. Write ${text.replace(",", ".")} or ${text.replace(",", "")}.`,
+    );
   }
   return Number(text.replace(",", "."));
 }

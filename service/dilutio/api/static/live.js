@@ -9,7 +9,8 @@ const TAIL = 1000;
 export const timed = (row) => ({ ...row, time: Date.parse(row.time) });
 
 /** Whether the last cycle no longer tells the state of the plant. */
-export const isStale = ({ local, connected, cycling }, lost) => Boolean(lost) || !cycling || (local && !connected);
+export const isStale = ({ local, connected, cycling }, lost) =>
+  Boolean(lost) || !cycling || (local && !connected);
 
 /** Sends "described" (a new file or run), "cycle", "event", "gap" (something was missed) and "change". */
 export class LiveReactor extends EventTarget {
@@ -53,6 +54,16 @@ export class LiveReactor extends EventTarget {
     const { now, time, plant_clock } = this.status;
     const told = Date.parse(now ?? time) || Date.now();
     return Math.max(told + (plant_clock ? 0 : performance.now() - this.#statusAt), this.latest?.time || 0);
+  }
+
+  /** Whether it is only in the database, and runs nowhere. */
+  get retired() {
+    return !this.status.local && !this.status.cycling;
+  }
+
+  /** Where its trends end. */
+  get horizon() {
+    return (this.retired && Date.parse(this.status.time)) || this.now;
   }
 
   get period() {

@@ -13,12 +13,22 @@ new ResizeObserver(([{ contentRect }]) => {
 
 export function showPlace(reactor) {
   document.title = reactor ? `${reactor} · dilutio` : "dilutio";
-  fill(byId("trail"), session.can_read && h("a", { href: "#/reactors" }, "Reactors"), reactor && h("span", reactor));
+  fill(
+    byId("trail"),
+    session.can_read && h("a", { href: "#/reactors" }, "Reactors"),
+    reactor && h("span", reactor),
+  );
 }
 
 export function showUser() {
-  const signedIn = [h("span.who", session.name, !session.name?.startsWith(session.role) && h("small", session.role)), button("Sign out", signOut)];
-  fill(byId("user"), session.role ? signedIn : session.can_read && button("Sign in", () => ask(signInForm())));
+  const signedIn = [
+    h("span.who", session.name, !session.name?.startsWith(session.role) && h("small", session.role)),
+    button("Sign out", signOut),
+  ];
+  fill(
+    byId("user"),
+    session.role ? signedIn : session.can_read && button("Sign in", () => ask(signInForm())),
+  );
 }
 
 /** Show these banners, each [kind, headline, explanation], and no others. */
@@ -30,5 +40,9 @@ export function showBanners(banners) {
 /** The banner for a request that failed, first at the time `since`. */
 export function lostBanner({ error, since }) {
   const why = error.status ? `${error.message} ` : "";
-  return ["lost", "No connection to the service.", `${why}What you see is from before ${clock(since)}. Reconnecting…`];
+  return [
+    "lost",
+    "No connection to the service.",
+    `${why}What you see is from before ${clock(since)}. Reconnecting…`,
+  ];
 }

@@ -5,7 +5,15 @@ import { clock, duration, stamp } from "../format.js";
 import { COLOURS, rule, sheet, stroke } from "./paint.js";
 
 /** A letter tells the kinds apart. Only an alarm has a colour. */
-const LETTERS = { mode: "M", setpoint: "S", output: "O", run: "R", restart: "R", addition: "A", alarm_raised: "!" };
+const LETTERS = {
+  mode: "M",
+  setpoint: "S",
+  output: "O",
+  run: "R",
+  restart: "R",
+  addition: "A",
+  alarm_raised: "!",
+};
 const SIZE = 15;
 const MOST_LISTED = 4;
 
@@ -32,7 +40,9 @@ export class Axis {
     ink.textAlign = "center";
     ink.font = `bold ${font}`;
     const alarmsLast = marks.toSorted((a, b) => (a.kind === "alarm_raised") - (b.kind === "alarm_raised"));
-    for (const { time, kind } of alarmsLast.filter((mark) => mark.time >= window.start && mark.time <= window.end)) {
+    for (const { time, kind } of alarmsLast.filter(
+      (mark) => mark.time >= window.start && mark.time <= window.end,
+    )) {
       const alarm = kind === "alarm_raised";
       ink.beginPath();
       ink.roundRect(x(time) - SIZE / 2, height - SIZE - 4, SIZE, SIZE, alarm ? 1 : SIZE / 2);
@@ -54,7 +64,11 @@ export class Axis {
       this.#note,
       h("b", stamp(time)),
       time >= runStart && h("span", `${duration(time - runStart)} into the run`),
-      near.slice(-MOST_LISTED).map(({ time: at, message, actor }) => h("p", `${clock(at)} ${message}`, actor !== "service" && ` (${actor})`)),
+      near
+        .slice(-MOST_LISTED)
+        .map(({ time: at, message, actor }) =>
+          h("p", `${clock(at)} ${message}`, actor !== "service" && ` (${actor})`),
+        ),
       near.length > MOST_LISTED && h("p", `and ${near.length - MOST_LISTED} more`),
     );
     const width = this.#note.offsetWidth;

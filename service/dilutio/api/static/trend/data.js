@@ -73,13 +73,20 @@ export class TrendData {
 
   async #samples(shift, run) {
     const samples = (await get(this.#reactor.path("lab-samples"), { run })).map(timed);
-    return samples.map((sample) => ({ ...sample, time: sample.time + shift })).sort((a, b) => a.time - b.time);
+    return samples
+      .map((sample) => ({ ...sample, time: sample.time + shift }))
+      .sort((a, b) => a.time - b.time);
   }
 
   async #earlier(signals, window, run) {
     // A run counts from its first cycle, which may come long after it was started.
-    const { time } = await get(this.#reactor.path("history"), { run: run.id, points: 1, signals: signals[0] });
-    const shift = (Date.parse(this.#reactor.status.run_start) || window.start) - Date.parse(time[0] ?? run.start);
+    const { time } = await get(this.#reactor.path("history"), {
+      run: run.id,
+      points: 1,
+      signals: signals[0],
+    });
+    const shift =
+      (Date.parse(this.#reactor.status.run_start) || window.start) - Date.parse(time[0] ?? run.start);
     const [series, samples] = await Promise.all([
       this.#history(signals, window, { run: run.id, points: 2 * POINTS, shift }),
       this.#samples(shift, run.id),

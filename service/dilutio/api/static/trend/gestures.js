@@ -23,7 +23,8 @@ export function listen(surface, selection, trends) {
   surface.addEventListener("pointerdown", (event) => {
     if (event.button !== 0 || !event.target.matches("canvas")) return;
     surface.setPointerCapture(event.pointerId);
-    if (event.pointerType === "touch") fingers.set(event.pointerId, { x: event.clientX, time: timeAt(event.clientX) });
+    if (event.pointerType === "touch")
+      fingers.set(event.pointerId, { x: event.clientX, time: timeAt(event.clientX) });
     else drag = { x: event.clientX, time: timeAt(event.clientX), pans: event.shiftKey };
     trends.point(share(event.clientX));
   });

@@ -31,13 +31,17 @@ export function layOut({ signals, controlled, applied, setpoint_unit, output_uni
     families.delete(key);
     return family ?? [];
   };
-  const own = (name, label, style) => take(name).map(({ description }) => ({ signal: name, label, description, style }));
+  const own = (name, label, style) =>
+    take(name).map(({ description }) => ({ signal: name, label, description, style }));
 
   const plots = [];
   if (byName.has("controller.setpoint")) {
     const held = take(controlled);
     if (held.length) plots.push(plot(held));
-    const pens = [...own("controller.setpoint", "Setpoint", SETPOINT), ...own("controller.working_setpoint", "On its ramp", ADVICE)];
+    const pens = [
+      ...own("controller.setpoint", "Setpoint", SETPOINT),
+      ...own("controller.working_setpoint", "On its ramp", ADVICE),
+    ];
     if (plots[0]?.unit === setpoint_unit) plots[0].pens.push(...pens);
     else plots.push({ id: "controller.setpoint", title: "Setpoint", unit: setpoint_unit, pens });
   }
@@ -76,7 +80,8 @@ function rank(family) {
 }
 
 function plot(family) {
-  const named = family.find((s) => s.source !== "estimate" && s.description) ?? family.find((s) => s.description);
+  const named =
+    family.find((s) => s.source !== "estimate" && s.description) ?? family.find((s) => s.description);
   const { name, unit } = family[0];
   return { id: name, title: named?.description || name, unit, pens: pensOf(family) };
 }
@@ -85,7 +90,8 @@ function pensOf(family) {
   let [measured, estimated] = [0, 0];
   const pens = family.map(({ name, source, description, sd, bounds }) => {
     if (source === "lab") return { lab: name, label: `${name}, lab`, description, style: { colour: INK } };
-    const style = source === "estimate" ? ESTIMATED[estimated++ % ESTIMATED.length] : MEASURED[measured++ % 2];
+    const style =
+      source === "estimate" ? ESTIMATED[estimated++ % ESTIMATED.length] : MEASURED[measured++ % 2];
     return { signal: name, label: name, description, sd, bounds, style };
   });
   return pens.sort((a, b) => Boolean(a.lab) - Boolean(b.lab));
@@ -93,7 +99,9 @@ function pensOf(family) {
 
 /** The signals whose history these plots draw. */
 export function signalsOf(plots) {
-  const names = plots.flatMap(({ pens }) => pens.flatMap((pen) => [pen.signal, pen.sd, ...(pen.bounds ?? [])]));
+  const names = plots.flatMap(({ pens }) =>
+    pens.flatMap((pen) => [pen.signal, pen.sd, ...(pen.bounds ?? [])]),
+  );
   return [...new Set(names.filter(Boolean))];
 }
 

@@ -1,14 +1,21 @@
 // Drawing on a canvas: the geometry that plots and axis share, and lines, bands and points.
 
 export const MARGIN = { left: 58, right: 14 };
-export const COLOURS = { grid: "#e3e6e9", day: "#c9ced4", label: "#56616c", cursor: "#27313b", paper: "#fafbfc" };
+export const COLOURS = {
+  grid: "#e3e6e9",
+  day: "#c9ced4",
+  label: "#56616c",
+  cursor: "#27313b",
+  paper: "#fafbfc",
+};
 
 /** Clear a canvas, sized for the screen's density, and give what is needed to draw on it in CSS pixels. */
 export function sheet(canvas, { start, end }, margin = MARGIN) {
   const { clientWidth: width, clientHeight: height } = canvas;
   const density = window.devicePixelRatio;
   const [columns, rows] = [Math.round(width * density), Math.round(height * density)];
-  if (canvas.width !== columns || canvas.height !== rows) Object.assign(canvas, { width: columns, height: rows });
+  if (canvas.width !== columns || canvas.height !== rows)
+    Object.assign(canvas, { width: columns, height: rows });
   const ink = canvas.getContext("2d");
   ink.setTransform(density, 0, 0, density, 0, 0);
   ink.clearRect(0, 0, width, height);
@@ -81,7 +88,11 @@ export function point(ink, x, y, colour, filled) {
 
 /** A pen's sample for a legend. */
 export function swatch({ style, lab, sd, bounds, signal }) {
-  const canvas = Object.assign(document.createElement("canvas"), { width: 44, height: 24, className: "swatch" });
+  const canvas = Object.assign(document.createElement("canvas"), {
+    width: 44,
+    height: 24,
+    className: "swatch",
+  });
   const ink = canvas.getContext("2d");
   ink.scale(2, 2);
   if (sd || bounds) {

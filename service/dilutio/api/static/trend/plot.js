@@ -32,21 +32,34 @@ export class Plot {
     return [...before, ...this.layout.pens.map((pen) => ({ pen, series, samples }))];
   }
 
-  /** Write the legend: the values at `cursor`, or else the newest. */
-  read(data, cursor, reach, newest) {
+  /** Write the legend: the values at `cursor`, or else the newest; for a lab value, its last point up to there. */
+  read(data, window, cursor, reach, newest) {
     const traces = this.#traces(data).filter(({ pen }) => !pen.unlisted);
     traces.sort((a, b) => Boolean(a.run) - Boolean(b.run));
-    refill(this.legend, traces.map(({ pen }) => pen.label), () => {
-      this.#readouts = traces.map(() => h("b"));
-      return traces.map(({ pen }, i) => h("li", { title: hint(pen) }, swatch(pen), pen.label, this.#readouts[i]));
-    });
+    refill(
+      this.legend,
+      traces.map(({ pen }) => pen.label),
+      () => {
+        this.#readouts = traces.map(() => h("b"));
+        return traces.map(({ pen }, i) =>
+          h("li", { title: hint(pen) }, swatch(pen), pen.label, this.#readouts[i]),
+        );
+      },
+    );
     traces.forEach(({ pen, series, samples, run }, i) => {
       const time = cursor ?? newest?.time;
       const index = time == null ? -1 : series.nearest(time, reach);
       const stored = (name) => series.columns.get(name)?.mean[index];
       const value = cursor === null && !run ? (name) => newest?.values[name] : stored;
-      const drawn = pen.lab && samples.findLast((s) => s.values[pen.lab] != null && s.time <= time + reach);
-      setText(this.#readouts[i], withUnit(pen.lab ? exact(drawn?.values[pen.lab]) : readout(pen, value), this.layout.unit));
+      const drawn =
+        pen.lab &&
+        samples.findLast(
+          (s) => s.values[pen.lab] != null && s.time >= window.start && s.time <= time + reach,
+        );
+      setText(
+        this.#readouts[i],
+        withUnit(pen.lab ? exact(drawn?.values[pen.lab]) : readout(pen, value), this.layout.unit),
+      );
     });
   }
 
@@ -55,7 +68,8 @@ export class Plot {
     const { ink, x, left, right, height } = page;
     const traces = this.#traces(data).map((trace) => ({ ...trace, ...curves(trace, window) }));
     const [low, high] = extent(traces);
-    for (const { time, major } of ticks) rule(ink, x(time), 0, x(time), height, major ? COLOURS.day : COLOURS.grid);
+    for (const { time, major } of ticks)
+      rule(ink, x(time), 0, x(time), height, major ? COLOURS.day : COLOURS.grid);
     rule(ink, left, height - 1, right, height - 1, COLOURS.day);
     ink.fillStyle = COLOURS.label;
     ink.textBaseline = "middle";
@@ -79,16 +93,20 @@ export class Plot {
     for (const limit of this.layout.limits ?? []) {
       rule(ink, left, y(limit), right, y(limit), COLOURS.label, [1, 3]);
       ink.textAlign = "left";
-      if (y(limit) > 0 && y(limit) < height) ink.fillText("limit", left + 4, y(limit) + (y(limit) < 16 ? 8 : -7));
+      if (y(limit) > 0 && y(limit) < height)
+        ink.fillText("limit", left + 4, y(limit) + (y(limit) < 16 ? 8 : -7));
     }
     for (const { pen, series, slice, spread, peaks } of traces) {
       if (peaks) band(page, series, slice, ...peaks, pen.style.colour, 0.22);
       if (spread) band(page, series, slice, ...spread, pen.style.colour, 0.15);
-      if (spread && pen.bounds) for (const edge of spread) line(page, series, slice, edge, { ...pen.style, width: 0.9 });
+      if (spread && pen.bounds)
+        for (const edge of spread) line(page, series, slice, edge, { ...pen.style, width: 0.9 });
     }
-    for (const { pen, series, slice, centre } of traces.toReversed()) if (centre) line(page, series, slice, centre, pen.style);
+    for (const { pen, series, slice, centre } of traces.toReversed())
+      if (centre) line(page, series, slice, centre, pen.style);
     for (const { pen, points } of traces) {
-      for (const { time, values, used } of points) point(ink, x(time), y(values[pen.lab]), pen.style.colour, used);
+      for (const { time, values, used } of points)
+        point(ink, x(time), y(values[pen.lab]), pen.style.colour, used);
     }
     ink.restore();
   }
@@ -100,7 +118,8 @@ function curves({ pen, series, samples }, window) {
   const [own, sd, low, high] = [pen.signal, pen.sd, ...(pen.bounds ?? [])].map(column);
   const inside = ({ time, values }) => values[pen.lab] != null && time >= window.start && time <= window.end;
   const found = { slice: series.slice(window), points: pen.lab ? samples.filter(inside) : [] };
-  if (own) Object.assign(found, { centre: (i) => own.mean[i], peaks: [(i) => own.min[i], (i) => own.max[i]] });
+  if (own)
+    Object.assign(found, { centre: (i) => own.mean[i], peaks: [(i) => own.min[i], (i) => own.max[i]] });
   if (own && sd) found.spread = [-2, 2].map((times) => (i) => own.mean[i] + times * sd.mean[i]);
   if (low && high) found.spread = [(i) => low.min[i], (i) => high.max[i]];
   return found;
@@ -118,7 +137,9 @@ function extent(traces) {
     for (const curve of peaks ?? []) along(curve).forEach(include);
     for (const { values } of points) include(values[pen.lab]);
     spread?.forEach((curve, upper) => {
-      const edge = along(curve).filter(Number.isFinite).sort((a, b) => (upper ? a - b : b - a));
+      const edge = along(curve)
+        .filter(Number.isFinite)
+        .sort((a, b) => (upper ? a - b : b - a));
       include(edge[0]);
       include(edge[Math.floor(edge.length * 0.95)]);
     });
@@ -127,11 +148,14 @@ function extent(traces) {
 }
 
 function readout({ signal, sd, bounds }, value) {
-  if (bounds && Number.isFinite(value(bounds[0]))) return bounds.map((name) => reading(value(name))).join(" to ");
+  if (bounds && Number.isFinite(value(bounds[0])))
+    return bounds.map((name) => reading(value(name))).join(" to ");
   return sd ? withMargin(value(signal), 2 * value(sd)) : reading(value(signal));
 }
 
 function hint({ description, sd, bounds }) {
-  const about = bounds ? "The band holds the guaranteed bounds." : sd && "The band is ± 2 standard deviations.";
+  const about = bounds
+    ? "The band holds the guaranteed bounds."
+    : sd && "The band is ± 2 standard deviations.";
   return [description, about].filter(Boolean).join(". ") || null;
 }

@@ -17,7 +17,8 @@ const SHORTEST = 5 * SECOND;
 const LONGEST = 366 * DAY;
 /** The newest cycle stands this share of the width in from the edge. */
 const LEAD = 0.01;
-const KEYS = "Trends. Arrow keys move the cursor, and with Shift the window. Plus and minus zoom. Home shows the run.";
+const KEYS =
+  "Trends. Arrow keys move the cursor, and with Shift the window. Plus and minus zoom. Home shows the run.";
 
 export class Trends {
   /** Whether the window moves with the newest cycle, and the span that it then has; null for the whole run. */
@@ -48,13 +49,23 @@ export class Trends {
     this.#signal = signal;
     this.#data = new TrendData(reactor);
     const choices = this.#choices();
-    this.layouts = layOut(reactor.description).map((layout) => ({ ...layout, shown: choices[layout.id] ?? layout.shown }));
+    this.layouts = layOut(reactor.description).map((layout) => ({
+      ...layout,
+      shown: choices[layout.id] ?? layout.shown,
+    }));
     const selection = h(".selection", { hidden: true });
     const attributes = { tabindex: 0, role: "group", "aria-label": KEYS };
     this.surface = h(".plots", attributes, this.#axis.element, this.#stack, this.#cursor, selection);
     this.toolbar = toolbar(this, reactor);
     const footer = h("footer", this.toolbar.period, h("p", "Drag to zoom, double-click for the whole run"));
-    this.element = h("section.card.trends", { "aria-label": "Trends" }, this.toolbar.element, this.#trouble, this.surface, footer);
+    this.element = h(
+      "section.card.trends",
+      { "aria-label": "Trends" },
+      this.toolbar.element,
+      this.#trouble,
+      this.surface,
+      footer,
+    );
     listen(this.surface, selection, this);
 
     const resizes = new ResizeObserver(this.#redraw);
@@ -88,7 +99,7 @@ export class Trends {
   show(start, span) {
     const fitted = Math.min(Math.max(span, SHORTEST), LONGEST);
     const from = start + (span - fitted) / 2;
-    if (from + fitted * (1 - LEAD) > this.#reactor.now) return this.follow(fitted);
+    if (from + fitted * (1 - LEAD) > this.#reactor.horizon) return this.follow(fitted);
     Object.assign(this, { following: false, window: { start: from, end: from + fitted } });
     this.#reload(150);
   }
@@ -135,16 +146,19 @@ export class Trends {
 
   #arrange() {
     this.#plots = this.layouts.filter(({ shown }) => shown).map((layout) => new Plot(layout));
-    fill(this.#stack, this.#plots.map((plot) => plot.element));
+    fill(
+      this.#stack,
+      this.#plots.map((plot) => plot.element),
+    );
     this.#reload();
   }
 
   #advance() {
     if (!this.following) return;
-    const { now, period, status } = this.#reactor;
-    const start = Date.parse(status.run_start) || now;
-    const span = this.wanted ?? Math.max((now - start) / (1 - LEAD), 30 * period);
-    const from = this.wanted ? now - span * (1 - LEAD) : start;
+    const { horizon, period, status } = this.#reactor;
+    const start = Date.parse(status.run_start) || horizon;
+    const span = this.wanted ?? Math.max((horizon - start) / (1 - LEAD), 30 * period);
+    const from = this.wanted ? horizon - span * (1 - LEAD) : start;
     this.window = { start: from, end: from + span };
   }
 
@@ -168,7 +182,9 @@ export class Trends {
     const signals = signalsOf(this.#plots.map((plot) => plot.layout));
     try {
       await Promise.all([
-        this.#data.load(signals, this.window, this.following && !this.wanted, this.compared).then(this.#redraw),
+        this.#data
+          .load(signals, this.window, this.following && !this.wanted, this.compared)
+          .then(this.#redraw),
         this.#data.loadMarks(this.window).then(this.#redraw),
       ]);
       setText(this.#trouble, "");
@@ -213,6 +229,7 @@ export class Trends {
     this.#axis.read(time, left, reach, this.#data.marks, Date.parse(status.run_start));
     // A window on the past reads out its own end, not today's values.
     const at = time ?? (this.following ? null : this.window.end);
-    for (const plot of this.#plots) plot.read(this.#data, at, Math.max(reach, time === null ? period : 0), latest);
+    for (const plot of this.#plots)
+      plot.read(this.#data, this.window, at, Math.max(reach, time === null ? period : 0), latest);
   }
 }

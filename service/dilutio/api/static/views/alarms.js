@@ -19,14 +19,28 @@ export function alarmList(reactor) {
 
   function askShelve(alarm) {
     const span = field("For", {}, { control: "select" });
-    span.input.append(...Object.entries(SHELVES).map(([text, hours]) => h("option", { value: hours, selected: hours === 1 }, text)));
-    const content = [h("p", alarm.cause), span.element, h("p.hint", "A shelved alarm calls nobody. What caused it still acts.")];
-    ask({ title: `Shelve ${alarm.name}`, verb: "Shelve", content, act: () => send(alarm, "shelve", { hours: Number(span.input.value) }) });
+    span.input.append(
+      ...Object.entries(SHELVES).map(([text, hours]) =>
+        h("option", { value: hours, selected: hours === 1 }, text),
+      ),
+    );
+    const content = [
+      h("p", alarm.cause),
+      span.element,
+      h("p.hint", "A shelved alarm calls nobody. What caused it still acts."),
+    ];
+    ask({
+      title: `Shelve ${alarm.name}`,
+      verb: "Shelve",
+      content,
+      act: () => send(alarm, "shelve", { hours: Number(span.input.value) }),
+    });
   }
 
   function entry(alarm) {
     const { name, priority, cause, remedy, since, active, acknowledged, shelved_until } = alarm;
-    const action = (label, act) => button(label, asOperator(act), { "data-key": `${label} ${name}`, "aria-label": `${label} ${name}` });
+    const action = (label, act) =>
+      button(label, asOperator(act), { "data-key": `${label} ${name}`, "aria-label": `${label} ${name}` });
     const state = [acknowledged && "Acknowledged", shelved_until && `Shelved until ${moment(shelved_until)}`];
     const actions = reactor.status.local && [
       !acknowledged && action("Acknowledge", () => send(alarm, "acknowledge").catch(report)),
@@ -50,7 +64,11 @@ export function alarmList(reactor) {
     const waiting = alarms.filter((alarm) => !alarm.acknowledged && !alarm.shelved_until).length;
     setText(count, waiting ? `${waiting} to acknowledge` : "");
     element.classList.toggle("none", !alarms.length);
-    const none = !reactor.status.local ? "Only the service that runs a reactor lists its alarms." : reactor.lost ? "None when last heard." : "No alarms.";
+    const none = !reactor.status.local
+      ? "Only the service that runs a reactor lists its alarms."
+      : reactor.lost
+        ? "None when last heard."
+        : "No alarms.";
     refill(list, [alarms, none], () => (alarms.length ? h("ul", alarms.map(entry)) : empty(none)));
   }
 

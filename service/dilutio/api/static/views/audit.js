@@ -24,7 +24,11 @@ export function auditTrail(reactor, signal) {
     pages = to;
     load().catch((problem) => toast(problem.message));
   };
-  const filter = h("select", { "aria-label": "Show", onchange: () => turn([]) }, Object.keys(FILTERS).map((name) => h("option", name)));
+  const filter = h(
+    "select",
+    { "aria-label": "Show", onchange: () => turn([]) },
+    Object.keys(FILTERS).map((name) => h("option", name)),
+  );
   const newer = button("Newer", () => turn(pages.slice(0, -1)), { disabled: true });
   const older = button("Older", () => turn([...pages, events.at(-1).id]), { disabled: true });
   const row = ({ time, kind, message, actor, cycle }) => [
@@ -33,12 +37,18 @@ export function auditTrail(reactor, signal) {
 
   async function load() {
     const [asked, kinds] = [pages, filter.value];
-    const found = await get(reactor.path("events"), { kinds: FILTERS[kinds], before: asked.at(-1), limit: PAGE + 1 });
+    const found = await get(reactor.path("events"), {
+      kinds: FILTERS[kinds],
+      before: asked.at(-1),
+      limit: PAGE + 1,
+    });
     if (asked !== pages) return;
     events = found.slice(0, PAGE);
     newer.disabled = !pages.length;
     older.disabled = found.length <= PAGE;
-    refill(content, events, () => (events.length ? table(HEADINGS, events.map(row)) : empty("Nothing has happened.")));
+    refill(content, events, () =>
+      events.length ? table(HEADINGS, events.map(row)) : empty("Nothing has happened."),
+    );
   }
 
   keepLoaded(reactor, null, load, signal);

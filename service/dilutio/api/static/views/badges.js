@@ -5,8 +5,14 @@ import { age, capital, clock, day, reading, unitOf } from "../format.js";
 
 export const modeBadge = (mode) => h(`span.mode.${mode}`, capital(mode));
 
-export const priorityBadge = ({ priority, active }) =>
-  h(`span.priority.${priority}`, { "data-cleared": !active }, h("i"), capital(priority), !active && ", cleared");
+export const priorityBadge = ({ priority, active }, noun = "") =>
+  h(
+    `span.priority.${priority}`,
+    { "data-cleared": !active },
+    h("i"),
+    capital(priority) + noun,
+    !active && ", cleared",
+  );
 
 export function connectionBadge({ local, connected, cycling }, lost) {
   const [kind, text] = lost
@@ -24,7 +30,12 @@ export function connectionBadge({ local, connected, cycling }, lost) {
 /** A value with its unit, and its quality unless that is good. */
 function value({ value: number, unit, quality }) {
   const doubt = ["uncertain", "bad"].includes(quality) && h(`span.quality.${quality}`, quality);
-  return h(number === null ? "span.value.none" : "span.value", h("b", reading(number)), h("span.unit", unitOf(unit)), doubt);
+  return h(
+    number === null ? "span.value.none" : "span.value",
+    h("b", reading(number)),
+    h("span.unit", unitOf(unit)),
+    doubt,
+  );
 }
 
 /** Fill a <dl> with rows of [label, value]. */

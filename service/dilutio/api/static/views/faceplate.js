@@ -10,7 +10,8 @@ const MODES = {
   monitor: "The service writes nothing and stops its heartbeat. The PLC goes back to its own value.",
   manual: "The service holds the present output until you set another.",
   auto: "The controller takes over from the present output, and moves it to reach the setpoint.",
-  fallback: "The service writes the fallback value of the reactor file, and does not return to auto by itself.",
+  fallback:
+    "The service writes the fallback value of the reactor file, and does not return to auto by itself.",
 };
 const MISSING = { value: null, unit: "", quality: "missing" };
 
@@ -32,8 +33,20 @@ export function faceplate(reactor) {
   }
 
   const changeMode = (mode) =>
-    confirm(`Mode of ${name}`, capital(reactor.status.mode), capital(mode), MODES[mode], `Change to ${mode}`, () => put("mode", { mode }));
-  const modeButtons = description.modes.map((mode) => button(capital(mode), asOperator(() => changeMode(mode))));
+    confirm(
+      `Mode of ${name}`,
+      capital(reactor.status.mode),
+      capital(mode),
+      MODES[mode],
+      `Change to ${mode}`,
+      () => put("mode", { mode }),
+    );
+  const modeButtons = description.modes.map((mode) =>
+    button(
+      capital(mode),
+      asOperator(() => changeMode(mode)),
+    ),
+  );
 
   /** A number to type and send as the reactor's `part`. */
   function setting(label, part, unit, range, present, warning) {
@@ -52,9 +65,26 @@ export function faceplate(reactor) {
     return h("form.setting", { onsubmit: asOperator(send) }, field.element);
   }
 
-  const notInAuto = () => reactor.status.mode !== "auto" && "It acts on the plant only once the mode is auto.";
-  const setpointForm = setpoint_range && setting("New setpoint", "setpoint", setpoint_unit, setpoint_range, () => reactor.status.setpoint, notInAuto);
-  const outputForm = setting("Manual output", "output", output_unit, output_limits, () => reactor.status.manual_output, () => "It is written at once.");
+  const notInAuto = () =>
+    reactor.status.mode !== "auto" && "It acts on the plant only once the mode is auto.";
+  const setpointForm =
+    setpoint_range &&
+    setting(
+      "New setpoint",
+      "setpoint",
+      setpoint_unit,
+      setpoint_range,
+      () => reactor.status.setpoint,
+      notInAuto,
+    );
+  const outputForm = setting(
+    "Manual output",
+    "output",
+    output_unit,
+    output_limits,
+    () => reactor.status.manual_output,
+    () => "It is written at once.",
+  );
 
   const stopNow = async () => {
     await put("mode", { mode: "manual" });
@@ -64,12 +94,30 @@ export function faceplate(reactor) {
   const stopLabel = low === 0 ? "Stop the pump" : "Lowest output";
   const askStop = () => {
     const text = "The rate limit and the interlocks still apply. This is no emergency stop.";
-    confirm(`Output of ${name}`, capital(reactor.status.mode), `Manual at ${lowest}`, text, stopLabel, stopNow, true);
+    confirm(
+      `Output of ${name}`,
+      capital(reactor.status.mode),
+      `Manual at ${lowest}`,
+      text,
+      stopLabel,
+      stopNow,
+      true,
+    );
   };
 
-  const [reason, held, output, when] = [h("p.reason", { role: "status" }), h("dl.readings"), h("dl.readings"), h("span.age.last")];
+  const [reason, held, output, when] = [
+    h("p.reason", { role: "status" }),
+    h("dl.readings"),
+    h("dl.readings"),
+    h("span.age.last"),
+  ];
   const [level, pointer] = [h(".level"), h(".pointer")];
-  const gauge = h(".gauge", { "aria-hidden": true }, h(".track", level, pointer), h("p", h("span", exact(low)), h("span", withUnit(exact(high), output_unit))));
+  const gauge = h(
+    ".gauge",
+    { "aria-hidden": true },
+    h(".track", level, pointer),
+    h("p", h("span", exact(low)), h("span", withUnit(exact(high), output_unit))),
+  );
   const controls = h(
     "fieldset",
     h(".part.modes", h(".segments", { role: "group", "aria-label": "Mode" }, modeButtons), reason),
@@ -79,7 +127,8 @@ export function faceplate(reactor) {
   const element = card("Control", when, controls);
   element.classList.add("faceplate");
 
-  const label = (signalName) => description.signals.find((s) => s.name === signalName)?.description || signalName;
+  const label = (signalName) =>
+    description.signals.find((s) => s.name === signalName)?.description || signalName;
   const share = (number) => `${100 * Math.min(Math.max((number - low) / (high - low), 0), 1)}%`;
 
   function update() {
@@ -88,14 +137,27 @@ export function faceplate(reactor) {
     controls.disabled = !status.local;
     description.modes.forEach((mode, i) => modeButtons[i].setAttribute("aria-pressed", mode === status.mode));
     setText(when, cycleAge(latest?.time, reactor.now, reactor.clockStands));
-    const usual = { fallback: "Fallback was chosen by an operator.", monitor: "Watching only. Nothing is written to the plant." };
+    const usual = {
+      fallback: "Fallback was chosen by an operator.",
+      monitor: "Watching only. Nothing is written to the plant.",
+    };
     setText(reason, status.reason ?? usual[status.mode] ?? "");
     reason.classList.toggle("abnormal", Boolean(status.reason) || status.mode === "fallback");
 
     const setpoint = { value: status.setpoint ?? signal("controller.setpoint").value, unit: setpoint_unit };
     const working = signal("controller.working_setpoint");
-    const ramping = status.mode === "auto" && working.value !== null && working.value !== signal("controller.setpoint").value;
-    showReadings(held, [controlled && [label(controlled), signal(controlled)], ["Setpoint", setpoint], ramping && ["On its ramp, at", working]].filter(Boolean));
+    const ramping =
+      status.mode === "auto" &&
+      working.value !== null &&
+      working.value !== signal("controller.setpoint").value;
+    showReadings(
+      held,
+      [
+        controlled && [label(controlled), signal(controlled)],
+        ["Setpoint", setpoint],
+        ramping && ["On its ramp, at", working],
+      ].filter(Boolean),
+    );
 
     const advice = signal("controller.output");
     const written = { value: status.output, unit: output_unit };

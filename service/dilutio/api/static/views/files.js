@@ -9,7 +9,8 @@ export function fileVersions(reactor) {
   const report = (problem) => setText(text, problem.message);
   const show = async () => setText(text, (await get(reactor.path("files", versions.value))).text);
   const versions = h("select", { "aria-label": "Version", onchange: () => show().catch(report) });
-  const option = ({ id, since, first_cycle }) => h("option", { value: id }, `Since ${stamp(Date.parse(since))}, cycle ${first_cycle}`);
+  const option = ({ id, since, first_cycle }) =>
+    h("option", { value: id }, `Since ${stamp(Date.parse(since))}, cycle ${first_cycle}`);
   get(reactor.path("files"))
     .then((found) => fill(versions, found.map(option)))
     .then(show)

@@ -25,11 +25,19 @@ export function overview(signal) {
     if (lost && !entries.length) return;
     const names = entries.map(({ reactor }) => reactor.name);
     for (const name of names) if (!tiles.has(name)) tiles.set(name, tile(name));
-    refill(grid, names, () => (names.length ? names.map((name) => tiles.get(name).element) : empty("There is no reactor.")));
+    refill(grid, names, () =>
+      names.length ? names.map((name) => tiles.get(name).element) : empty("There is no reactor."),
+    );
     for (const entry of entries) tiles.get(entry.reactor.name).update(entry, lost);
     const count = (test) => entries.filter(({ reactor }) => test(reactor)).length;
-    const [automatic, alarmed] = [count((r) => r.mode === "auto" && r.cycling), count((r) => r.active_alarms)];
-    setText(summary, `${names.length} in all · ${automatic} in auto · ${alarmed || "none"} with an active alarm`);
+    const [automatic, alarmed] = [
+      count((r) => r.mode === "auto" && r.cycling),
+      count((r) => r.active_alarms),
+    ];
+    setText(
+      summary,
+      `${names.length} in all · ${automatic} in auto · ${alarmed || "none"} with an active alarm`,
+    );
   }
 
   const answer = (fresh) => show(([entries, lost] = [fresh, null]));
@@ -50,14 +58,25 @@ function tile(name) {
     element.classList.toggle("stale", stale);
     const title = h("div", h("h2", name), h("p.subtitle", reactor.description || reactor.run));
     fill(head, title, modeBadge(reactor.mode));
-    const target = (key) => (key.controlled && reactor.setpoint !== null ? `, setpoint ${exact(reactor.setpoint)}` : "");
-    showReadings(values, key_values.map((key) => [(key.description || key.name) + target(key), key]));
+    const target = (key) =>
+      key.controlled && reactor.setpoint !== null ? `, setpoint ${exact(reactor.setpoint)}` : "";
+    showReadings(
+      values,
+      key_values.map((key) => [(key.description || key.name) + target(key), key]),
+    );
     const [worst, ...more] = alarms.filter((alarm) => !alarm.shelved_until);
     const when = cycleAge(Date.parse(reactor.time), now, reactor.plant_clock && stale);
     fill(
       foot,
-      reactor.mode === "fallback" && h("p.reason.abnormal", reactor.reason ?? "Fallback was chosen by an operator."),
-      worst && h("p.worst", priorityBadge(worst), h("span", worst.cause), more.length > 0 && h("b", `+${more.length}`)),
+      reactor.mode === "fallback" &&
+        h("p.reason.abnormal", reactor.reason ?? "Fallback was chosen by an operator."),
+      worst &&
+        h(
+          "p.worst",
+          priorityBadge(worst),
+          h("span", worst.cause),
+          more.length > 0 && h("b", `+${more.length}`),
+        ),
       h("p.state", connectionBadge(reactor, lost), h("span.age.last", when)),
     );
     if (!lost && reactor.time && key_values.length && performance.now() - sparked > SPARK_INTERVAL) {
@@ -70,7 +89,11 @@ function tile(name) {
     const end = Date.parse(time) + 1;
     const start = Math.max(end - DAY, Date.parse(run_start) || 0);
     const query = { signals: key.name, start: iso(start), end: iso(end), points: 150 };
-    const series = Series.fromHistory(await get(reactorPath(name, "history"), query), period_s * 1000, end - start);
+    const series = Series.fromHistory(
+      await get(reactorPath(name, "history"), query),
+      period_s * 1000,
+      end - start,
+    );
     const { mean } = series.columns.get(key.name);
     const known = mean.filter(Number.isFinite);
     const page = sheet(spark, { start, end }, { left: 2, right: 2 });

@@ -8,7 +8,7 @@ import { lostBanner, showBanners } from "../shell.js";
 import { Trends } from "../trend/trends.js";
 import { alarmList } from "./alarms.js";
 import { auditTrail } from "./audit.js";
-import { connectionBadge, modeBadge } from "./badges.js";
+import { connectionBadge, modeBadge, priorityBadge } from "./badges.js";
 import { faceplate } from "./faceplate.js";
 import { fileVersions } from "./files.js";
 import { askAddition, askLabSample, askRun } from "./forms.js";
@@ -44,6 +44,7 @@ export function reactorPage(name, signal) {
     showBanners(unknown ? [] : banners(reactor));
     if (!page) return;
     element.classList.toggle("stale", reactor.stale);
+    element.classList.toggle("retired", reactor.retired);
     page.update();
   }, 200);
   const ticker = setInterval(update, 1000);
@@ -62,11 +63,26 @@ export function reactorPage(name, signal) {
 function banners({ lost, status }) {
   if (lost) return [lostBanner(lost)];
   if (!status) return [];
-  if (!status.local) return [["note", "This service does not run this reactor.", "You see what is stored, and can change nothing here."]];
+  if (!status.local)
+    return [
+      [
+        "note",
+        "This service does not run this reactor.",
+        "You see what is stored, and can change nothing here.",
+      ],
+    ];
   return [
-    !status.connected && ["lost", "No connection to the PLC.", `${status.connection_error ?? ""} The service keeps trying.`],
+    !status.connected && [
+      "lost",
+      "No connection to the PLC.",
+      `${status.connection_error ?? ""} The service keeps trying.`,
+    ],
     status.connected && !status.cycling && ["lost", "No cycles are running.", "The values are old."],
-    !status.recording && ["lost", "Nothing is being recorded.", "Neither the database nor the disk can be written."],
+    !status.recording && [
+      "lost",
+      "Nothing is being recorded.",
+      "Neither the database nor the disk can be written.",
+    ],
   ].filter(Boolean);
 }
 
@@ -74,13 +90,19 @@ function build(reactor) {
   const { name, description, status } = reactor;
   const life = new AbortController();
   const [badges, subtitle, panel] = [h(".badges"), h("p.subtitle"), h("div")];
-  const action = (label, ask) => button(label, asOperator(() => ask(reactor)));
+  const action = (label, ask) =>
+    button(
+      label,
+      asOperator(() => ask(reactor)),
+    );
   const actions = status.local && [
     description.lab_values.length > 0 && action("Lab sample", askLabSample),
     description.takes_additions && action("Addition", askAddition),
     action("New run", askRun),
   ];
-  const links = Object.entries(TABS).map(([id, [label]]) => h("a", { href: `#/reactors/${name}/${id}` }, label));
+  const links = Object.entries(TABS).map(([id, [label]]) =>
+    h("a", { href: `#/reactors/${name}/${id}` }, label),
+  );
   const trends = new Trends(reactor, life.signal);
   const side = [(description.output_limits ? faceplate : keyValues)(reactor), alarmList(reactor)];
   let opened = null;
@@ -92,22 +114,38 @@ function build(reactor) {
     opened = { life: own, ...TABS[tab][1]?.(reactor, own.signal) };
     fill(panel, opened.element);
     trends.element.hidden = tab !== "trends";
-    Object.keys(TABS).forEach((id, i) => links[i].setAttribute("aria-current", id === tab ? "page" : "false"));
+    Object.keys(TABS).forEach((id, i) =>
+      links[i].setAttribute("aria-current", id === tab ? "page" : "false"),
+    );
     update();
   }
 
   function update() {
     const { mode, run, run_start, plant_clock, local, connected, cycling } = reactor.status;
-    const shown = [mode, local, connected, cycling, Boolean(reactor.lost)];
-    refill(badges, shown, () => [modeBadge(mode), connectionBadge(reactor.status, reactor.lost)]);
-    const running = run_start && `${run ? `${run}, running` : "running"} for ${duration(reactor.now - Date.parse(run_start))}`;
-    setText(subtitle, [description.description, running, plant_clock && "simulated time"].filter(Boolean).join(" · "));
+    // On a low screen the list of alarms may be out of sight.
+    const worst = reactor.alarms.find((alarm) => alarm.active && !alarm.shelved_until);
+    refill(badges, [mode, local, connected, cycling, Boolean(reactor.lost), worst?.priority], () => [
+      modeBadge(mode),
+      connectionBadge(reactor.status, reactor.lost),
+      worst && priorityBadge(worst, " alarm"),
+    ]);
+    const length =
+      run_start &&
+      `${reactor.retired ? "ran" : "running"} for ${duration(reactor.horizon - Date.parse(run_start))}`;
+    const running = [run, length].filter(Boolean).join(", ");
+    setText(
+      subtitle,
+      [description.description, running, plant_clock && "simulated time"].filter(Boolean).join(" · "),
+    );
     for (const part of [...side, opened]) part.update?.();
   }
 
   const parts = [
     h("header.heading", h("div", h(".title", h("h1", name), badges), subtitle), h(".actions", actions)),
-    h("aside", side.map((part) => part.element)),
+    h(
+      "aside",
+      side.map((part) => part.element),
+    ),
     h(".work", h("nav.tabs", { "aria-label": "Views of this reactor" }, links), trends.element, panel),
   ];
   return { life, parts, open, update };

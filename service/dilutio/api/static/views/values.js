@@ -6,7 +6,14 @@ import { capital, rangeText, reading, unitOf } from "../format.js";
 import { keepLoaded, timed } from "../live.js";
 import { cycleAge, showReadings } from "./badges.js";
 
-const SOURCES = { tag: "Measured", lab: "Lab", derived: "Computed", estimate: "Estimated", controller: "Controller", actuator: "Actuator" };
+const SOURCES = {
+  tag: "Measured",
+  lab: "Lab",
+  derived: "Computed",
+  estimate: "Estimated",
+  controller: "Controller",
+  actuator: "Actuator",
+};
 
 /** What stands in the faceplate's place for a reactor that is only watched. */
 export function keyValues(reactor) {
@@ -16,18 +23,38 @@ export function keyValues(reactor) {
   function update() {
     const { latest, now, clockStands } = reactor;
     setText(when, cycleAge(latest?.time, now, clockStands));
-    showReadings(list, keys.map(({ name, description, unit }) => [description || name, latest?.signals[name] ?? { value: null, unit }]));
+    showReadings(
+      list,
+      keys.map(({ name, description, unit }) => [
+        description || name,
+        latest?.signals[name] ?? { value: null, unit },
+      ]),
+    );
   }
   return { element: card("Now", when, h("div", h(".part", list))), update };
 }
 
 export function valueTable(reactor, signal) {
-  const rows = reactor.description.signals.map((described) => ({ described, cells: [h("b"), h("span"), h("span")] }));
-  const headings = ["Signal", "Description", "Source", ["Value", "number live"], "Unit", "Quality", "Age", "Valid range"];
-  const texts = rows.map(({ described: { name, description, source, unit, range }, cells: [value, quality, when] }) => [
-    ...[h("code", name), description, SOURCES[source], value, unitOf(unit), quality, when],
-    range && rangeText(range, ""),
-  ]);
+  const rows = reactor.description.signals.map((described) => ({
+    described,
+    cells: [h("b"), h("span"), h("span")],
+  }));
+  const headings = [
+    "Signal",
+    "Description",
+    "Source",
+    ["Value", "number live"],
+    "Unit",
+    "Quality",
+    ["Age", "time"],
+    "Valid range",
+  ];
+  const texts = rows.map(
+    ({ described: { name, description, source, unit, range }, cells: [value, quality, when] }) => [
+      ...[h("code", name), description, SOURCES[source], value, unitOf(unit), quality, when],
+      range && rangeText(range, ""),
+    ],
+  );
   let samples = [];
   const load = async () => (samples = (await get(reactor.path("lab-samples"))).map(timed));
   keepLoaded(reactor, ["lab_sample"], load, signal);
@@ -35,7 +62,8 @@ export function valueTable(reactor, signal) {
   function update() {
     for (const { described, cells } of rows) {
       const { value = null, quality = "missing" } = reactor.latest?.signals[described.name] ?? {};
-      const sample = described.source === "lab" && samples.find(({ values }) => values[described.name] != null);
+      const sample =
+        described.source === "lab" && samples.find(({ values }) => values[described.name] != null);
       const time = described.source === "lab" ? sample?.time : reactor.latest?.time;
       setText(cells[0], reading(value));
       refill(cells[1], quality, () => h(`span.quality.${quality}`, capital(quality)));
