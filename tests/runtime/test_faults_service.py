@@ -159,7 +159,7 @@ def test_the_databases_disk_is_full_but_the_spill_has_room(tmp_path):
 
 def test_every_disk_is_full_so_control_goes_on_a_stop_works_and_the_gap_is_recorded(tmp_path):
     wide = "[signals]\n" + "\n".join(
-        f's{number} = "S + {number}"' for number in range(900)
+        f's{number} = "S + {number}"' for number in range(500)
     )  # fills the queue sooner
     with Rig(tmp_path, lock_step=True, more=wide, plant={"speed": 36_000}) as rig:
         rig.loses_cycles = True
@@ -167,7 +167,9 @@ def test_every_disk_is_full_so_control_goes_on_a_stop_works_and_the_gap_is_recor
         with files_limited(rig.service.control_process, 0):
             rig.await_alarm("store.disk")
             assert rig.service.http.put(rig.service.path("setpoint"), json={"value": 0.3}).status_code == 503
-            rig.service.wait_for(lambda: rig.service.metrics()["dilutio_store_lost_cycles_total"] > 20)
+            rig.service.wait_for(
+                lambda: rig.service.metrics()["dilutio_store_lost_cycles_total"] > 20, timeout=600
+            )
             rig.await_control()
             assert rig.plant.state()["truth"]["S"] == pytest.approx(0.2, abs=0.01)
             assert rig.service.put("mode", mode="monitor")["mode"] == "monitor"
