@@ -38,11 +38,12 @@ def keeping(
     )
     with writer, sole_writer(members, folder):
         try:
-            recorders = [_claim(writer, member.engine.name, stopped) for member in members]
-            ledgers = [
-                resume(member.engine, member.constants, recorder, folder / f"{recorder.name}.stopped")
-                for member, recorder in zip(members, recorders, strict=True)
-            ]
+            ledgers = []
+            for member in members:  # one by one, so that only one journal is in memory at a time
+                recorder = _claim(writer, member.engine.name, stopped)
+                ledgers.append(
+                    resume(member.engine, member.constants, recorder, folder / f"{recorder.name}.stopped")
+                )
             yield writer, ledgers
             for ledger in ledgers:
                 ledger.note("The service has stopped.", "restart")
