@@ -1,7 +1,7 @@
 """`fit` against scipy's least squares, and how its time and memory grow with the number of batches.
 
 Both fit the same 6 parameters and 3 initial values a batch, from the same start, at the same tolerance of
-the integrator. The times are CPU seconds.
+the integrator.
 """
 
 import multiprocessing
@@ -25,9 +25,9 @@ def timed_fit(count, starts=4, leave_out=True):
     with tempfile.TemporaryDirectory() as folder:
         file = haldane.reactor(Path(folder), f"[fit]\nstarts = {starts}\n{haldane.STATED}")
         fit(file, batches[:2], cross_validate=False)  # loads the solver's library
-        began = time.process_time()
+        began = time.perf_counter()
         result = fit(file, batches, cross_validate=leave_out)
-        seconds = time.process_time() - began
+        seconds = time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     return seconds, peak, result.cost
 
@@ -44,9 +44,9 @@ def baseline(count):
         return ((measured - [haldane.simulate(parameters, own) for own in initial]) / sd).ravel()
 
     start = np.concatenate([np.log([*haldane.GUESS.values()]), measured[:, :, 0].ravel()])
-    began = time.process_time()
+    began = time.perf_counter()
     found = least_squares(residuals, start)
-    return time.process_time() - began, found.cost
+    return time.perf_counter() - began, found.cost
 
 
 def measure(quick):

@@ -49,7 +49,7 @@ def attempt(folder, data, text=TEXT, **options):
 @pytest.mark.parametrize(
     "data",
     [
-        CLEAN,
+        CLEAN + "Total,7,40,0\n",
         CLEAN.replace(",", ";").replace("\n", "\r\n").replace(";24;", ";24,0;").encode("utf-16"),
         "Run,Time (min),X [mg/L],D\na,0,1000,0\n,60,2000,\n,120,4000,\nb,0,3000,0\n,60,6000,\n,120,NA,\n,180,24000,",
         "batch,time_h,X,D\nb,3,24,\na,0,1,0\nb,0,3,0\na,1,1.9,\na,1,2.1,\nb,1,6,\na,2,4,77\n",
@@ -57,7 +57,7 @@ def attempt(folder, data, text=TEXT, **options):
         "b,2025-04-20 23:00,3,0\nb,2025-04-21 02:00,24,\n",
         "batch,time_h,X,D,boost\na,0,1,0,1\na,1,2,,\na,2,4,,\nb,0,3,0,2\nb,1,12,,\n",
     ],
-    ids=["clean", "german", "merged cells and units", "replicates and a wild value", "dates", "constants"],
+    ids=["a total", "german", "merged cells and units", "replicates and a wild value", "dates", "constants"],
 )
 def test_files_as_people_save_them(tmp_path, data):
     result = attempt(tmp_path, data, cross_validate=False)

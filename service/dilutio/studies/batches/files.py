@@ -21,6 +21,7 @@ from dilutio.tables.timeline import Timeline
 
 MAX_BATCHES = 5000
 _BATCH_COLUMNS = ("batch", "run", "experiment")
+_SUMMARIES = ("total", "sum", "mean", "average")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -150,6 +151,9 @@ def _groups(rows: Rows) -> dict[str, np.ndarray]:
     groups: dict[str, list[int]] = {}
     label = ""
     for row, text in enumerate(rows.texts["batch"]):
+        if text.lower().rstrip(":") in _SUMMARIES:
+            rows.table.notes.reject(rows.table.path, int(rows.lines[row]), None, "The row sums up others.")
+            continue
         label = text or label
         groups.setdefault(label, []).append(row)
     printable = {label if label.isprintable() else quoted(label): own for label, own in groups.items()}
