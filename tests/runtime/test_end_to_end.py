@@ -2,10 +2,13 @@
 
 import csv
 import json
+import signal
+import ssl
 from statistics import mean
 
 import pytest
 
+from plant_sim.security import ensure_certificate
 from tests.runtime.rig import LOCK_STEP, replay_to_the_bit
 from tests.support.cli import dilutio
 from tests.support.needs import EXAMPLES
@@ -81,3 +84,18 @@ def test_an_unreachable_plc_is_a_state_and_the_logs_are_json(tmp_path, no_plant)
         assert "is in use" in second.log
         assert service.stop() == 0
     assert any(json.loads(line).get("alarm") == "plant.unreachable" for line in service.log.splitlines())
+
+
+@pytest.mark.slow
+def test_it_serves_tls_and_ctrl_c_ends_it_in_good_order(tmp_path, no_plant):
+    der_certificate, key = ensure_certificate(tmp_path, "api", "urn:dilutio:tests")
+    (certificate := tmp_path / "api.crt").write_text(ssl.DER_cert_to_PEM_cert(der_certificate.read_bytes()))
+    flags = {"tls_certificate": certificate, "tls_key": key, "verify": False}
+    with ServiceProcess(tmp_path, CHEMOSTAT, endpoint=no_plant, **flags) as service:
+        assert service.url.startswith("https://")
+        assert service.put("setpoint", value=0.2)["setpoint"] == 0.2
+        for process in (service.api_process, service.control_process, service.process):
+            process.send_signal(signal.SIGINT)  # as a terminal does, to all of them
+        assert service.await_exit() == 0
+    assert "The service has stopped" in service.log
+    assert "Traceback" not in service.log

@@ -164,3 +164,23 @@ def test_streams_end_and_requests_fail_when_control_is_gone(bench):
             await client.reactors()
 
     asyncio.run(main())
+
+
+def test_a_defect_in_the_loop_ends_in_monitor_with_an_alarm_and_the_loop_goes_on(bench):
+    async def main():
+        async with bench.running(digester(period="20 ms", clock=False)) as (reactor, _):
+            ledger, events, read = reactor.ledger, [], reactor.port.read
+            ledger.listeners.append(events.append)
+
+            async def fail_once():
+                reactor.port.read = read
+                raise ZeroDivisionError
+
+            reactor.port.read = fail_once
+            await until(lambda: ledger.engine.mode == "monitor")
+            assert "ZeroDivisionError" in ledger.engine.reason
+            cycles = reactor.cycles
+            await until(lambda: reactor.cycles > cycles)
+        return [event.kind for event in events if event.details.get("alarm") == "service.error"]
+
+    assert asyncio.run(main()) == ["alarm_raised", "alarm_cleared"]

@@ -118,7 +118,7 @@ class Reactor:
             drive.let_go()
         if due and cycle:
             self.watch.published(await self.port.publish(cycle))
-            self.watch.timed(due, stale=stale, excused=seen.failure is not None)
+            self.watch.timed(due, stale=stale, unanswered=seen.failure is not None)
             self._observe(due.lateness, time.monotonic() - began)
         if isinstance(clock, PlantClock) and seen.clock is not None and drive.pending is None:
             await self._acknowledge(seen.clock)

@@ -59,10 +59,11 @@ class PlantWatch:
         elif writing and not seen.permissive:
             ledger.note("The permissive has dropped, and the heartbeat has stopped.")
 
-    def timed(self, due: Due, *, stale: bool, excused: bool) -> None:
-        """Take a cycle's timing. `stale`: its setpoint came too late. `excused`: the plant did not answer."""
-        if excused:
-            return
+    def timed(self, due: Due, *, stale: bool, unanswered: bool) -> None:
+        """Take a cycle's timing. `stale`: its setpoint came too late. `unanswered`: its read failed."""
+        opcua = self._ledger.engine.file.opcua
+        if unanswered and opcua and due.skipped * self._ledger.engine.period <= 2 * opcua.timeout:
+            return  # the wait for the plant explains it, and that has its own alarm
         if not (due.skipped or stale):
             self._on_time += 1
             if self._on_time == _CYCLES_ON_TIME:
