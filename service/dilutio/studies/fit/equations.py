@@ -82,7 +82,7 @@ class Equations:
         self._shape = (1 + unknowns, len(predictions))
         # A formula of time may hold a pulse, which a long step would jump over.
         self._longest_step = 1 / 500 if model.reads_time else 0.0
-        self._integrators: dict[bytes | int, Any] = {}
+        self._calls: dict[bytes | int, _Call] = {}
 
     def solve(self, grid: Array, forcing: Pieces, start: Array, given: Array) -> Array:
         """The predictions by time, unknown and signal; the unknown at 0 is the prediction itself.
@@ -93,47 +93,66 @@ class Equations:
         smooth = len(forcing.edges) == 2
         edges = forcing.edges if smooth else grid
         piece, widths = forcing.locate(edges[1:]), np.diff(edges)
-        levels = forcing.values[:, piece] + forcing.slopes[:, piece] * (edges[:-1] - forcing.edges[piece])
-        given = np.vstack(
-            [
-                np.tile(given[:, None], len(widths)),
-                edges[:-1],
-                widths,
-                levels,
-                forcing.slopes[:, piece] * widths,
-            ]
+        slopes = forcing.slopes[:, piece]
+        levels = forcing.values[:, piece] + slopes * (edges[:-1] - forcing.edges[piece])
+        stretches = np.vstack(
+            [given[:, None].repeat(len(widths), 1), edges[:-1], widths, levels, slopes * widths]
         )
-        phases = (grid - grid[0]) / widths[0] if smooth else np.minimum(np.arange(len(grid)), 1.0)
-        start = np.vstack([start[:1], start[1:] * _SHRINK]).ravel()
+        state = np.vstack([start[:1], start[1:] * _SHRINK])
+        observed = np.empty((len(grid), *self._shape))
+        run = self._smooth((grid - grid[0]) / widths[0]) if smooth else self._restarting(len(widths))
         try:
-            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # it prints its inputs
-                if smooth:
-                    states = self._through(phases)(x0=start, p=given)["xf"]
-                else:
-                    states = casadi.horzcat(start, self._restarting(len(widths))(x0=start, p=given)["xf"])
-                    given = np.column_stack([given[:, 0], given])
+            run(state.ravel(), stretches.T.ravel(), observed.ravel())
         except RuntimeError as error:
             undefined = "RHS" in str(error)
             raise NotIntegrableError(
                 "a formula has no value, as in a division by zero" if undefined else "the solution runs away"
             ) from None
-        observed = self._observe(phases[None], states, given).full()
-        observed = observed.T.reshape(len(grid), *self._shape)
         observed[:, 1:] /= _SHRINK
-        return np.asarray(observed)
+        return observed
 
-    def _through(self, phases: Array) -> Any:
-        """Integrates over one stretch, whose phase runs from 0 to 1, and gives the states at `phases`."""
-        if (key := phases.tobytes()) not in self._integrators:
-            options = _OPTIONS | {"max_step_size": self._longest_step}
-            self._integrators[key] = casadi.integrator("batch", "cvodes", self._system, 0.0, phases, options)
-        return self._integrators[key]
+    def _smooth(self, phases: Array) -> "_Call":
+        """Over one stretch, whose phase runs from 0 to 1."""
+        if (key := phases.tobytes()) not in self._calls:
+            start, given = self._arguments(1)
+            states = self._integrator(phases)(x0=start, p=given)["xf"]
+            self._calls[key] = _Call(start, given, self._observe(phases[None], states, given))
+        return self._calls[key]
 
-    def _restarting(self, count: int) -> Any:
-        """Integrates over stretches in a row. A multistep method must start afresh where an input jumps."""
-        if count not in self._integrators:
-            self._integrators[count] = self._through(np.ones(1)).mapaccum(count)
-        return self._integrators[count]
+    def _restarting(self, count: int) -> "_Call":
+        """Over stretches in a row. A multistep method must start afresh where an input jumps."""
+        if count not in self._calls:
+            start, given = self._arguments(count)
+            ends = self._integrator(np.ones(1)).mapaccum(count)(x0=start, p=given)["xf"]
+            observed = casadi.horzcat(self._observe(0, start, given[:, 0]), self._observe(1, ends, given))
+            self._calls[count] = _Call(start, given, observed)
+        return self._calls[count]
+
+    def _arguments(self, stretches: int) -> tuple[Symbol, Symbol]:
+        state, given = self._system["x"].numel(), self._system["p"].numel()
+        return casadi.MX.sym("start", state), casadi.MX.sym("given", given, stretches)
+
+    def _integrator(self, phases: Array) -> Any:
+        options = _OPTIONS | {"max_step_size": self._longest_step}
+        return casadi.integrator("batch", "cvodes", self._system, 0.0, phases, options)
+
+
+class _Call:
+    """A CasADi function that works in place on numpy's memory. Converting would cost a quarter of the time."""
+
+    def __init__(self, start: Symbol, given: Symbol, result: Symbol) -> None:
+        self._buffer, self._evaluate = casadi.Function(
+            "run", [start, given], [casadi.densify(result)]
+        ).buffer()
+
+    def __call__(self, start: Array, given: Array, result: Array) -> None:
+        self._buffer.set_arg(0, start.data)
+        self._buffer.set_arg(1, given.data)
+        self._buffer.set_res(0, result.data)
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # a failure prints its inputs
+            self._evaluate()
+        if self._buffer.ret():
+            raise RuntimeError("The integrator failed.")
 
 
 class _Model:

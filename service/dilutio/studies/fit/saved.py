@@ -74,18 +74,8 @@ class SavedFit(_Record):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        sizes = {
-            len(part)
-            for part in (
-                self.origin,
-                self.joint.parameters,
-                self.centre,
-                self.pull,
-                self.information,
-                *self.information,
-            )
-        }
-        sizes |= {len(part) for part in (self.joint.information, *self.joint.information)}
+        vectors = [self.centre, self.pull, self.joint.parameters, *self.information, *self.joint.information]
+        sizes = {len(self.origin), len(self.information), len(self.joint.information), *map(len, vectors)}
         uneven = any(len(a) != len(b) for batch in self.recorded for a, b in batch.series.values())
         if len(sizes) > 1 or uneven or min(self.levels, default=0) <= 0:
             raise ValueError("its parts do not fit each other")
