@@ -1,13 +1,17 @@
 """Tokens, `Host`, TLS, headers and limits; and that none of them keeps an operator from stopping."""
 
+import asyncio
 import socket
 import ssl
 from contextlib import ExitStack
 
 import pytest
 from starlette.exceptions import HTTPException
+from starlette.responses import StreamingResponse
 
+from dilutio.api.gate import Gate
 from dilutio.api.limits import Limits, RateLimiter
+from dilutio.api.metrics import Metrics
 from dilutio.opcua.certificates import make_certificate
 from tests.api.conftest import REACTOR, get, new_token, put, refusal
 from tests.support.api import TOKEN, bearer, client
@@ -146,6 +150,34 @@ def test_a_closed_stream_frees_its_place(site):
         for _ in range(3):
             wait_for(opens, "a free place")
         wait_for(lambda: "dilutio_http_streams 0.0" in http.get("/metrics").text, "all streams to be closed")
+
+
+def test_a_reader_that_takes_nothing_loses_its_place():
+    async def endless():
+        while True:
+            yield b"a row"
+
+    async def stall(message=None):
+        if not message or message["type"] == "http.response.body":
+            await asyncio.Event().wait()
+        statuses.append(message["status"])
+
+    async def read_twice():
+        for _ in range(2):
+            request = {"method": "GET", "path": f"{REACTOR}/export", "query_string": b""}
+            await gate({"type": "http", "headers": [(b"host", b"localhost")], **request}, stall, stall)
+
+    statuses, limits = [], Limits(exports=1, reader_patience=0.01)
+    place = {"loopback": True, "own_host": "127.0.0.1", "allowed_hosts": ()}
+    gate = Gate(
+        lambda *call: StreamingResponse(endless())(*call),
+        keyring=None,
+        metrics=Metrics(),
+        limits=limits,
+        **place,
+    )
+    asyncio.run(read_twice())
+    assert statuses == [200, 200]
 
 
 def test_the_rate_limit_refills_for_each_client_alone():

@@ -3,6 +3,7 @@
 import csv
 import json
 
+from dilutio.core.errors import InputError
 from dilutio.engine import journal
 from dilutio.store import Writer
 from tests.api.conftest import REACTOR, get, put, refusal
@@ -98,3 +99,17 @@ def test_a_reactor_of_another_service_is_served_but_not_commanded(site, http):
             assert next(heard)[1]["cycle"] == 30
             rig.run(1).flush()
             assert next(heard)[1]["signals"]["S"]["value"] == rig.cycles[-1].values["S"]
+
+
+def test_a_reactor_whose_plug_in_is_missing_here_is_still_described(site, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise InputError("estimators.growth.kind: is no estimator.")
+
+    with Writer(tmp_path / "other.db") as writer:
+        Rig(writer, DIGESTER).run(3).flush()
+    monkeypatch.setattr("dilutio.api.elsewhere.Engine", refuse)
+    with site.another_api(database=str(tmp_path / "other.db")) as api:
+        description = site.http.get(f"{api.url}/api/v1/reactors/tank/description").json()
+        assert not site.http.get(f"{api.url}/api/v1/reactors/tank").json()["cycling"]
+    assert (description["period_s"], description["lab_values"]) == (10, ["X"])
+    assert "growth.mu" in description["key_signals"]

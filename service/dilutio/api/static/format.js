@@ -80,10 +80,11 @@ export function stamp(time) {
   return time == null ? "—" : `${day(time)} ${new Date(time).getFullYear()}, ${clock(time)}`;
 }
 
-/** The name of the browser's time zone, in which every time is shown. */
+/** The browser's time zone, in which every time is shown. */
 export function zone(time) {
-  const parts = new Intl.DateTimeFormat("en-GB", { timeZoneName: "short" }).formatToParts(time);
-  return parts.find((part) => part.type === "timeZoneName").value;
+  const east = -new Date(time).getTimezoneOffset();
+  const [hours, minutes] = [Math.floor(Math.abs(east) / 60), Math.abs(east) % 60];
+  return east ? `UTC${east > 0 ? "+" : "−"}${hours}${minutes ? `:${two(minutes)}` : ""}` : "UTC";
 }
 
 /** A time as an <input type="datetime-local"> holds it. */

@@ -17,6 +17,8 @@ const SHORTEST = 5 * SECOND;
 const LONGEST = 366 * DAY;
 /** The newest cycle stands this share of the width in from the edge. */
 const LEAD = 0.01;
+/** History is fetched once a gesture has rested for this many ms. */
+const SETTLE = 150;
 const KEYS =
   "Trends. Arrow keys move the cursor, and with Shift the window. Plus and minus zoom. Home shows the run.";
 
@@ -90,18 +92,18 @@ export class Trends {
     return this.runs[0];
   }
 
-  follow(span) {
+  follow(span, delay = 0) {
     Object.assign(this, { following: true, wanted: span });
-    this.#reload();
+    this.#reload(delay);
   }
 
   /** Stand still on a window; but one that is moved past the present follows it. */
   show(start, span) {
     const fitted = Math.min(Math.max(span, SHORTEST), LONGEST);
     const from = start + (span - fitted) / 2;
-    if (from + fitted * (1 - LEAD) > this.#reactor.horizon) return this.follow(fitted);
+    if (from + fitted * (1 - LEAD) > this.#reactor.horizon) return this.follow(fitted, SETTLE);
     Object.assign(this, { following: false, window: { start: from, end: from + fitted } });
-    this.#reload(150);
+    this.#reload(SETTLE);
   }
 
   pan(share) {
@@ -124,6 +126,7 @@ export class Trends {
     layout.shown = shown;
     localStorage.setItem(this.#key, JSON.stringify({ ...this.#choices(), [layout.id]: shown }));
     this.#arrange();
+    this.#reload();
   }
 
   compare(run, wanted) {
@@ -150,7 +153,6 @@ export class Trends {
       this.#stack,
       this.#plots.map((plot) => plot.element),
     );
-    this.#reload();
   }
 
   #advance() {
@@ -166,7 +168,8 @@ export class Trends {
     this.#advance();
     this.#redraw();
     clearTimeout(this.#loading);
-    this.#loading = setTimeout(() => this.#load(), delay);
+    if (delay) this.#loading = setTimeout(() => this.#load(), delay);
+    else this.#load();
   }
 
   /** Load now, and again when the cycles just before the stream began are in the database too. */
