@@ -8,6 +8,7 @@ import pytest
 from dilutio.studies.control import benchmark
 from dilutio.studies.control.digester import Experiment, changes, noise, run, steps, total_variation
 from dilutio.studies.control.paper import FIGURES
+from plant_sim import Plant
 from tests.support.cli import dilutio
 from tests.support.engines import active, advance, digester
 
@@ -123,3 +124,23 @@ def test_a_gas_meter_that_drops_out_does_not_stop_the_feed():
     before = advance(engine, 20).command
     assert advance(engine, 10, Y=0).command == pytest.approx(before, rel=0.01)
     assert "controller.gas_dropout" in active(engine)
+    advance(engine, permissive=False, Y=0)
+    assert advance(engine, 10, Y=0).command == pytest.approx(before, rel=0.01)
+
+
+def test_a_slow_analyser_corrects_as_firmly_as_a_quick_one():
+    def error(every):
+        engine = digester(reactor__period="30 s", tags__S__max_age="20 min")
+        plant, total = Plant.from_file(overrides=noise(0.0) | {"plant.step": "30 s"}), 0.0
+        plant.set("S_in", 2.6)
+        for n in range(720):
+            shown = {
+                tag: plant.readings[node].value
+                for tag, node in (("S", "Substrate"), ("Y", "GasFlow"), ("D", "Dilution"))
+            }
+            cycle = engine.step(plant.time, shown | {"S_in": 2} | ({"S": None} if n % every else {}))
+            plant.advance({"DilutionSetpoint": cycle.command})
+            total += abs(plant.truth["S"] - 0.13)
+        return total
+
+    assert error(10) == pytest.approx(error(1), rel=0.15)

@@ -32,7 +32,8 @@ VALUES = {"a": 2.0, "b": 3.0, "none": None, "growth.mu": 0.5}
         ("ln(exp(a))", 2),
         ("default(none, 7)", 7),
         ("default(1 / (a - 2), b)", 3),
-        ("a > 1 or none > 1", 1),
+        ("none > 1 or a > 1", 1),
+        ("none > 1 and a > 5", 0),
     ],
 )
 def test_value(text, expected):
@@ -46,6 +47,7 @@ def test_value(text, expected):
         "none + 1",
         "none == 1",
         "not none",
+        "a and none",
         "1 / 0",
         "ln(-a)",
         "(-a) ^ 0.5",

@@ -55,6 +55,12 @@ def test_all_faults_come_at_once_each_with_its_key():
         ({"signals": {"lambda": "Y"}}, "signals", "cannot stand in a formula"),
         ({"tags__D__unit": "g/L"}, "estimators.growth.dilution", "cannot be converted to 1/h"),
         ({"tags__S_in__unit": "mg/L", "signals": {"a": "S_in - S"}}, "signals.a", "mixes g/L and mg/L"),
+        (
+            {"tags__S_in__unit": "mg/L", "interlocks": {"a": {"when": "S > S_in"}}},
+            "interlocks.a.when",
+            "mixes",
+        ),
+        ({"tags__D__unit": "rpm"}, "estimators.growth.dilution", "cannot be converted"),
         ({"tags__S__max_age": "1 s"}, "tags.S.max_age", "at least one period"),
         ({"actuator__fallback": 1}, "actuator.fallback", "outside the limits"),
         ({"actuator__limits": [0, float("inf")]}, "actuator.limits[2]", "finite"),
@@ -195,3 +201,11 @@ def test_no_damage_to_an_example_escapes_as_another_error(path, data):
 def test_no_break_spaces_count_as_spaces_except_in_text():
     engine = Engine('\ufeff[reactor]\nname\u00a0=\u00a0"a"\nperiod = "1\u00a0h"\ndescription = "5\u00a0L"')
     assert (engine.period, engine.file.reactor.description) == (1, "5\u00a0L")
+
+
+@pytest.mark.parametrize("formula", ["F / V if V > 0 else 0", "(F if V > 0 else 0) / V", "F / V * (V > 0)"])
+def test_a_condition_does_not_hide_the_unit(formula):
+    engine = reactor(
+        {"F": {"unit": "mL/min"}, "V": {"unit": "L"}}, signals={"D": {"formula": formula, "unit": "1/h"}}
+    )
+    assert engine.step(0.0, {"F": 10, "V": 2}).values["D"] == pytest.approx(0.3)

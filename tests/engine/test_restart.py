@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from dilutio import InputError
+from dilutio import Engine, InputError
 from dilutio.engine import journal
 from tests.support.engines import STEADY, active, advance, digester, digester_text, resumed
 
@@ -118,3 +118,24 @@ def test_a_journal_replays_to_the_same_bits(running):
     assert [cycle for _, cycle in journal.replay(json.loads(json.dumps(entries)))] == cycles
     with pytest.raises(InputError, match=r"entry 2: .* nothing that a journal can hold"):
         list(journal.replay([entries[0], {"op": "__init__"}]))
+
+
+def test_a_change_in_what_a_guard_reads_stops_manual_too_and_keeps_the_volume():
+    def text(**feeds):
+        model = {"initial_volume": 1, "feeds": {"main": {"flow": 1}, **feeds}}
+        return digester_text(
+            model=model, reactor__volume=None, actuator__max_volume=5, actuator__start_mode="manual"
+        )
+
+    engine = Engine(text())
+    advance(engine, 10)
+    cycle = advance(resumed(engine, text(base={"flow": 0})))
+    assert (cycle.mode, cycle.values["model.volume"]) == ("monitor", pytest.approx(2))
+
+
+def test_a_run_cannot_disarm_the_washout_guard():
+    guard = {"biomass": "scaled", "below": 0.02, "growth_rate": "growth.mu"}
+    engine = digester(constants={"k": 1}, signals={"scaled": "k * growth.X"}, actuator__washout=guard)
+    engine.set_mode("manual")
+    with pytest.raises(InputError, match="cannot set k"):
+        engine.start_run("next", {"k": 100})

@@ -78,6 +78,9 @@ def test_every_signal_is_there_from_the_first_cycle():
         lambda e: e.step(math.nan, STEADY),
         lambda e: e.step(1.0, STEADY | {"Z": 1}),
         lambda e: e.step(1.0, STEADY | {"D": "0.1"}),
+        lambda e: e.step(1.0, STEADY, statuses={"S": "broken"}),
+        lambda e: e.add_lab_sample(0.0, 0.07),
+        lambda e: e.add_addition(0.0, 1, {"mu": 1}),
         lambda e: e.set_mode("automatic"),
         lambda e: e.set_setpoint(11),
         lambda e: e.set_setpoint(math.nan),
@@ -86,6 +89,7 @@ def test_every_signal_is_there_from_the_first_cycle():
         lambda e: e.add_lab_sample(0.0, {"X": math.inf}),
         lambda e: e.add_lab_sample(0.0, {}),
         lambda e: e.add_addition(0.0, -50),
+        lambda e: e.add_addition(0.0, 500),
         lambda e: e.add_addition(0.0, 1, {"Z": 1}),
         lambda e: e.start_run("next"),
         lambda e: e.acknowledge_alarm("none"),
@@ -189,3 +193,11 @@ def test_a_block_that_raises_keeps_its_state_and_leaves_the_others_running():
     assert "ZeroDivisionError" in active(engine)["count.failed"].cause
     assert advance(engine).values["count.readings"] == 2
     assert "no subclass of Estimator" in faults(block, "broken", "S")["estimators.b.kind"]
+
+
+def test_a_withdrawal_cannot_draw_on_a_later_bolus():
+    engine = digester()
+    advance(engine)
+    engine.add_addition(5.0, 10)
+    with pytest.raises(InputError, match="cannot be taken from 10 L"):
+        engine.add_addition(1.0, -15)

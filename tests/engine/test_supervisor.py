@@ -40,6 +40,7 @@ def test_auto_writes_nothing_until_its_inputs_have_been_good(lacking):
     cycle = advance(engine, 10, **{lacking: None})
     assert (cycle.mode, cycle.command) == ("auto", None)
     assert f"reading of {lacking}" in cycle.reason
+    assert f"reading of {lacking}" in active(engine)["supervisor.waiting"].cause
     assert advance(engine).command == D
 
 
@@ -192,3 +193,42 @@ def test_a_calibrated_pump_gets_the_flow_of_the_dilution_rate():
         dilution = advance(plain, S=substrate, D=0.1).command
         assert advance(pump, S=substrate, D=24).command == pytest.approx(4 + dilution * 10 / 0.05)
     assert "calibration" in faults(digester, tags__D={"unit": "rpm"}, estimators={})["controller"]
+
+
+def test_a_new_run_releases_no_interlock():
+    engine = manual(D, interlocks={"load": {"when": "S > 1", "until": "S < 0.5"}})
+    advance(engine, S=2)
+    engine.start_run("next")
+    assert advance(engine, S=0.7).command == 0
+
+
+def test_the_volume_limit_cuts_even_an_interlock_that_feeds():
+    starving = {"starving": {"when": "Y < 1", "value": 20}}
+    engine = manual(0, **PUMP, tags__V={"unit": "L"}, actuator__max_volume=1.0, interlocks=starving)
+    assert [advance(engine, V=volume).command for volume in (0.5, 1.0)] == [20, 0]
+
+
+def test_the_volume_limit_counts_what_was_fed_since_a_slow_reading():
+    engine = manual(50, **PUMP, tags__V={"unit": "L", "max_age": "2 h"}, actuator__max_volume=1.0)
+    commands = [advance(engine, V=None if n else 0.99).command for n in range(10)]
+    assert sum(commands) / 1000 * 0.1 == pytest.approx(0.01)
+
+
+def test_hold_does_not_write_a_value_from_long_ago():
+    engine = digester(actuator__start_mode="monitor")
+    advance(engine, D=0.35)
+    advance(engine, 30, D=None)
+    engine.set_mode("fallback")
+    assert advance(engine, D=None).command is None
+
+
+def test_after_a_pause_in_which_the_plc_took_over_auto_starts_from_its_value():
+    engine = digester()
+    advance(engine, 5)
+    assert engine.step(engine.time + 0.9, STEADY | {"D": 0.02}).command == 0.02
+
+
+def test_only_true_permits():
+    assert [advance(digester(), permissive=p).command for p in (float("nan"), "false", None, 1)] == [
+        None
+    ] * 3 + [D]

@@ -36,12 +36,14 @@ class Filtered(NamedTuple):
     #: The gas rate and the feed concentration at the last step.
     gas: float
     feed: float
+    #: Hours since the last new reading of the substrate.
+    uncorrected: float = 0.0
 
 
 class FilteredLaw(OnSubstrate[State], Controller[State]):
     """The one-step prediction of Dochain & Bastin (1984), with an observer in place of the raw reading.
 
-        Ŝ, k̂  follow S' = k̂·Y + D(V − S), corrected with a double pole at exp(−dt/τo)
+        Ŝ, k̂  follow S' = k̂·Y + D(V − S), corrected at each reading, with a double pole at −1/τo
         D = ((1 − exp(−T/τc))/T · (S* − Ŝ) − k̂·Yf) / (V − Ŝ)
 
     Yf is Y smoothed over τy. It needs no kinetics, and cannot wind up, as Ŝ is predicted from the applied
@@ -80,9 +82,13 @@ class FilteredLaw(OnSubstrate[State], Controller[State]):
     def _bounded(self, coefficient: float) -> float:
         return clip(coefficient, -4 * self.nominal_substrate_per_gas, -self.nominal_substrate_per_gas / 4)
 
-    def _settled(self, inputs: Inputs) -> Filtered:
+    def _gas_drops_out(self, inputs: Inputs, setpoint: float) -> bool:
+        return bool(inputs["gas"] < self._tuning[2] and inputs["substrate"] > 0.25 * setpoint)
+
+    def _settled(self, inputs: Inputs, before: Filtered | None = None) -> Filtered:
         """The state in which the applied dilution holds the substrate where it is."""
-        substrate, gas, feed = inputs["substrate"], inputs["gas"], inputs["feed_concentration"]
+        substrate, feed = inputs["substrate"], inputs["feed_concentration"]
+        gas = before.smooth_gas if before and self._gas_drops_out(inputs, substrate) else inputs["gas"]
         coefficient = -inputs["applied"] * (feed - substrate) / max(gas, self._tuning[2])
         return Filtered(substrate, self._bounded(coefficient), gas, gas, feed)
 
@@ -90,19 +96,21 @@ class FilteredLaw(OnSubstrate[State], Controller[State]):
         self, state: Filtered, dt: float, inputs: Inputs, setpoint: float
     ) -> tuple[Filtered, Outputs]:
         gain, observer_time, least_gas = self._tuning
-        substrate, coefficient, smooth_gas, last_gas, last_feed = state
+        substrate, coefficient, smooth_gas, last_gas, last_feed, uncorrected = state
         gas, feed, applied = inputs["gas"], inputs["feed_concentration"], max(inputs["applied"], 0.0)
         troubles: tuple[Trouble, ...] = ()
-        if gas < least_gas and inputs["substrate"] > 0.25 * setpoint:
+        if self._gas_drops_out(inputs, setpoint):
             gas, troubles = smooth_gas, (_GAS_DROPOUT,)
         change = coefficient * (gas + last_gas) / 2 + applied * (last_feed - substrate)
         substrate += dt * change / (1 + dt * applied / 2)
         smooth_gas += -math.expm1(-dt / self.gas_filter_time) * (gas - smooth_gas)
-        if dt > 0 and "substrate" not in inputs.held:
-            pole, error = math.exp(-dt / observer_time), inputs["substrate"] - substrate
+        uncorrected += dt
+        if uncorrected > 0 and "substrate" not in inputs.held:
+            pole, error = math.exp(-uncorrected / observer_time), inputs["substrate"] - substrate
             substrate += (1 - pole * pole) * error
             sensitivity = smooth_gas / (smooth_gas * smooth_gas + least_gas * least_gas)
-            coefficient = self._bounded(coefficient + (1 - pole) ** 2 / dt * error * sensitivity)
+            coefficient = self._bounded(coefficient + (1 - pole) ** 2 / uncorrected * error * sensitivity)
+            uncorrected = 0.0
         if beyond_reach(feed, substrate, setpoint):
             output, troubles = 0.0, (*troubles, UNREACHABLE)
         else:
@@ -112,7 +120,7 @@ class FilteredLaw(OnSubstrate[State], Controller[State]):
             "substrate": substrate,
             "substrate_per_gas": -coefficient,
         }
-        return Filtered(substrate, coefficient, smooth_gas, gas, feed), Outputs(values, troubles)
+        return Filtered(substrate, coefficient, smooth_gas, gas, feed, uncorrected), Outputs(values, troubles)
 
 
 class MinVariance(FilteredLaw[Filtered]):
@@ -123,6 +131,9 @@ class MinVariance(FilteredLaw[Filtered]):
 
     def start(self, inputs: Inputs) -> Filtered:
         return self._settled(inputs)
+
+    def engage(self, state: Filtered, inputs: Inputs) -> Filtered:
+        return self._settled(inputs, state)
 
     def step(self, state: Filtered, dt: float, inputs: Inputs) -> tuple[Filtered, Outputs]:
         return self._regulate(state, dt, inputs, inputs["setpoint"])

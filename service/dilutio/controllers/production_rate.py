@@ -48,6 +48,9 @@ class ProductionRate(FilteredLaw[State]):
     def start(self, inputs: Inputs) -> State:
         return State(self._settled(inputs), inputs["substrate"])
 
+    def engage(self, state: State, inputs: Inputs) -> State:
+        return State(self._settled(inputs, state.inner), inputs["substrate"])
+
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         wanted, highest = inputs["setpoint"], max(inputs["max_substrate"], 0.0)
         shortfall = clip((wanted - state.inner.smooth_gas) / wanted, -1.0, 1.0) if wanted > 0 else -1.0

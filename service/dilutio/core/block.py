@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, NamedTuple, TypeVar, get_type_hints
-
-from pydantic.fields import FieldInfo
 
 from dilutio.core.expressions import Expression
 from dilutio.core.settings import Context, Formula, Settings
@@ -151,6 +150,12 @@ class Block(Settings, Generic[State]):
     def step(self, state: State, dt: float, inputs: Inputs) -> tuple[State, Outputs]:
         """Advance by the `dt` hours that end at `inputs.time`. Flows are taken to have acted over them."""
 
+    def layout(self) -> str | None:
+        """What the state stands for, if that is not its kind, inputs and outputs. A changed file keeps a state
+        only while this stays the same.
+        """
+        return None
+
     def state_type(self) -> Any:
         """The type that a checkpoint's state is read into."""
         return get_type_hints(type(self).start, include_extras=True)["return"]
@@ -165,10 +170,16 @@ def wires_of(settings: Settings) -> dict[str, Wire]:
     return dict(_wires(settings, "", None))
 
 
-def needs_of(field: FieldInfo) -> Needs | None:
-    """What a setting asks of its formula, if it is an input."""
-    asked = [*_needs_in(field.annotation), *(item for item in field.metadata if isinstance(item, Needs))]
-    return asked[-1] if asked else None
+@cache
+def needs_of(kind: type[Settings]) -> dict[str, Needs | None]:
+    """For each setting, what it asks of its formula if it is an input."""
+    return {
+        name: next(
+            (n for n in (*field.metadata[::-1], *_annotations_in(field.annotation)) if isinstance(n, Needs)),
+            None,
+        )
+        for name, field in kind.model_fields.items()
+    }
 
 
 def _wires(value: object, key: str, needs: Needs | None) -> Iterator[tuple[str, Wire]]:
@@ -176,15 +187,16 @@ def _wires(value: object, key: str, needs: Needs | None) -> Iterator[tuple[str, 
     if isinstance(value, Expression) and needs is not None:
         yield key, Wire(value, needs)
     elif isinstance(value, Settings):
-        for name, field in type(value).model_fields.items():
-            yield from _wires(getattr(value, name), prefix + name, needs_of(field))
+        for name, asked in needs_of(type(value)).items():
+            if isinstance(item := getattr(value, name), Expression | Settings | dict):
+                yield from _wires(item, prefix + name, asked)
     elif isinstance(value, Mapping):
         for name, item in value.items():
             yield from _wires(item, prefix + name, needs)
 
 
-def _needs_in(annotation: object) -> Iterator[Needs]:
-    """The `Needs` inside a type such as `dict[str, Annotated[Input, Needs("L/h")]] | None`."""
+def _annotations_in(annotation: object) -> Iterator[object]:
+    """The annotations inside a type such as `dict[str, Annotated[Input, Needs("L/h")]] | None`, outermost first."""
+    yield from getattr(annotation, "__metadata__", ())[::-1]
     for argument in getattr(annotation, "__args__", ()):
-        yield from _needs_in(argument)
-    yield from (item for item in getattr(annotation, "__metadata__", ()) if isinstance(item, Needs))
+        yield from _annotations_in(argument)

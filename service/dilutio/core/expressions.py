@@ -206,7 +206,21 @@ def _default(first: Callable[[], float], otherwise: Callable[[], float]) -> floa
     return otherwise()
 
 
-_NAMESPACE = {"__builtins__": {}, "pow": math.pow, "default": _default} | {
+def _either(decisive: bool, *operands: Callable[[], float]) -> bool:
+    """`or` if one true operand is `decisive`, else `and`. An undefined one matters only if none decides."""
+    undefined = False
+    for operand in operands:
+        try:
+            if bool(operand()) == decisive:
+                return decisive
+        except _UNDEFINED:
+            undefined = True
+    if undefined:
+        raise ValueError
+    return not decisive
+
+
+_NAMESPACE = {"__builtins__": {}, "pow": math.pow, "default": _default, "either": _either} | {
     name: function for name, (function, _, _) in FUNCTIONS.items()
 }
 
@@ -234,8 +248,9 @@ def _lower(node: ast.expr) -> ast.expr:
         case ast.Compare():
             return ast.Compare(_lower(node.left), node.ops, [_lower(c) for c in node.comparators])
         case ast.BoolOp():
-            either = ast.BoolOp(node.op, [_lower(value) for value in node.values])
-            return ast.IfExp(either, ast.Constant(1.0), ast.Constant(0.0))
+            decisive = ast.Constant(isinstance(node.op, ast.Or))
+            operands = [_lambda(_lower(value)) for value in node.values]
+            return ast.Call(ast.Name("either", ast.Load()), [decisive, *operands], [])
         case ast.IfExp():
             return ast.IfExp(_lower(node.test), _lower(node.body), _lower(node.orelse))
     return node

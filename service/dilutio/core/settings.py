@@ -5,7 +5,6 @@ Validation, the JSON Schema and the reference page all come from those declarati
 
 import ast
 import keyword
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -102,8 +101,8 @@ def _formula(value: object, info: ValidationInfo) -> Expression:
 
 
 def _number(value: object, info: ValidationInfo) -> float:
-    if type(value) is float and math.isfinite(value):
-        return value
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308:
+        return float(value)
     constants = info.context.constants if isinstance(info.context, Context) else {}
     expression = _formula(value, info)
     for name in expression.names:

@@ -46,7 +46,12 @@ _SPELLINGS = (
 _SHAPE = re.compile(r"(?:[^\W\d]|[ /*·.()%°⁻¹²³]|\^-?\d(?!\s*[\d^*])|(?<![*^\d])\d{1,4}(?!\d))*")
 _LONGEST = 60
 # The units of most files. Knowing them spares the 0.4 s that pint takes to start.
-_COMMON = frozenset(("", "1", "%", "g/L", "mg/L", "L", "mL", "1/h", "L/h", "L/L/h", "g/L/h", "mg/L/h", "h"))
+_COMMON = frozenset(
+    {
+        *("", "1", "%", "g/L", "mg/L", "L", "mL", "g", "kg", "°C", "degC", "pH", "mbar", "bar"),
+        *("h", "1/h", "L/h", "mL/h", "L/L/h", "g/L/h", "mg/L/h"),
+    }
+)
 
 
 class Conversion(NamedTuple):
@@ -118,6 +123,11 @@ def convertible(old: str, new: str) -> bool:
     return old == new or bool(_quantity(old).dimensionality == _quantity(new).dimensionality)
 
 
+def is_speed(unit: str) -> bool:
+    """Whether it is a motor's speed, which has the dimension of a dilution rate but is none."""
+    return unit.lower() in ("rpm", "rps", "hz")
+
+
 def per_hour(unit: str) -> str:
     """`unit` with hours as its time base: "mmol/L/min" gives "mmol/L/h"."""
     if unit in _COMMON:
@@ -140,6 +150,7 @@ def infer(expression: Expression, units: Mapping[str, str]) -> str:
     A number in a product may be a conversion that the user has made already, so it makes the unit unknown.
     """
 
+    @cache
     def of(node: ast.expr) -> str:
         match node:
             case ast.Name(id=name):
@@ -155,6 +166,13 @@ def infer(expression: Expression, units: Mapping[str, str]) -> str:
                 return shared([node.left, node.right])
             case ast.Call(func=ast.Name(id="min" | "max" | "abs" | "default")):
                 return shared(node.args)
+            case ast.IfExp():
+                return shared([node.body, node.orelse])
+            case ast.Compare():
+                shared([node.left, *node.comparators])
+                return "1"
+            case ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+                return "1"
         return ""
 
     def shared(terms: list[ast.expr]) -> str:
@@ -170,6 +188,9 @@ def infer(expression: Expression, units: Mapping[str, str]) -> str:
                 )
         return ""
 
+    for node in ast.walk(expression.tree):  # units may be mixed below a part whose unit is unknown
+        if isinstance(node, ast.expr):
+            of(node)
     unit = of(expression.tree)
     try:
         return unit if unit in _COMMON or _quantity(unit) is not None else ""

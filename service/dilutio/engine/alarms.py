@@ -11,6 +11,7 @@ from dilutio.core.signals import TIME_TOLERANCE
 from dilutio.engine.cycle import Event, EventKind, Frame
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.alarms import AlarmRule
+from dilutio.engine.supervisor import PERMISSIVE, WAITING
 
 #: While this is reported, the alarms that merely follow from it are held back.
 PLANT_UNREACHABLE = "plant.unreachable"
@@ -59,7 +60,7 @@ class AlarmBoard:
             return
         troubles = {trouble.name: trouble for trouble in frame.troubles}
         if PLANT_UNREACHABLE in state.reported:
-            follows = [n for n in troubles if n.endswith(".reading") or n == "actuator.permissive"]
+            follows = [n for n in troubles if n.endswith(".reading") or n in (PERMISSIVE, WAITING)]
             troubles = {n: t for n, t in troubles.items() if n not in follows or n in state.listed}
         troubles |= state.reported
         for name, alarm in list(state.listed.items()):

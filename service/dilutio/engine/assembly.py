@@ -1,5 +1,6 @@
 """The working parts that a plan calls for: built, run in order, saved and resumed."""
 
+from dataclasses import replace
 from typing import Any
 
 from dilutio.core.signals import Quality
@@ -76,7 +77,7 @@ class Assembly:
         ]
 
     def resume_plant(self, saved: Checkpoint) -> None:
-        """Take over what outlasts a run: held readings, alarms, the mode and the setpoint."""
+        """Take over what outlasts a run: held readings, alarms, tripped guards, the mode and the setpoint."""
         changed = self.changed_since(saved)
         for tag in self.tags:
             unit, state = saved.tags.get(tag.name, (None, None))
@@ -86,6 +87,8 @@ class Assembly:
         if self.supervisor and saved.supervisor:
             self.supervisor.state = saved.supervisor
             self.supervisor.reason = saved.supervisor.why
+            if saved.guards:
+                self.supervisor.guards.state = replace(saved.guards, dose=0.0)
             if GUARDED in changed:
                 saved.supervisor.applied = []  # they may be in another unit
         if self.loop and saved.loop and LAW not in changed and self.loop.allows(saved.loop.setpoint):
@@ -97,7 +100,7 @@ class Assembly:
         self.lab.state = lab = saved.lab
         lab.newest = {name: newest for name, newest in lab.newest.items() if name in declared}
         if self.supervisor and saved.guards:
-            self.supervisor.guards.state = saved.guards
+            self.supervisor.guards.state.dose = saved.guards.dose
         return [
             n for n, node in self.blocks.items() if n not in saved.blocks or not node.restore(saved.blocks[n])
         ]

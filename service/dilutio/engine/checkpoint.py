@@ -61,7 +61,7 @@ def read_checkpoint(data: Any, reactor: str) -> Checkpoint:
         checkpoint: Checkpoint = load_state(Checkpoint, data)
     except ValidationError as error:
         first = error.errors()[0]
-        place = ".".join(map(str, first["loc"])) or "its top"
+        place = ".".join(map(str, first["loc"][1:])) or "its top"
         raise InputError(f"The checkpoint is damaged at {place}: {first['msg']}.") from None
     if checkpoint.reactor != reactor:
         raise InputError(f"The checkpoint is that of the reactor {checkpoint.reactor}, not of {reactor}.")

@@ -143,7 +143,7 @@ class Engine:
             self._run.start = time
         if RUN_TIME in frame.values:
             frame.values[RUN_TIME] = time - self._run.start
-        permissive = bool(permissive)
+        permissive = bool(permissive == 1)  # and not any value that Python takes for true, as it does NaN
         command = parts.run(frame, dt, values, doubts, permissive)
         self._number += 1
         self._time = time
@@ -190,7 +190,7 @@ class Engine:
     def actuate(self, time: float, permissive: bool = True) -> float | None:
         """The value to write now, so that a manual value need not wait for the next cycle; or None."""
         supervisor = self._parts.supervisor
-        return supervisor.between_cycles(finite(time, "The time"), permissive) if supervisor else None
+        return supervisor.between_cycles(finite(time, "The time"), permissive == 1) if supervisor else None
 
     def write_failed(self) -> None:
         """The last command did not reach the plant, so the next one must start from the applied value."""

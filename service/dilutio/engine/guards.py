@@ -22,6 +22,8 @@ class Override(NamedTuple):
 class GuardState:
     tripped: list[str] = field(default_factory=list)
     dose: float = 0.0
+    #: Litres fed since the volume was last read, while that reading is held.
+    unmeasured: float = 0.0
     washing_out: bool = False
     #: Since when `applied` has been away from the command.
     astray_since: float | None = None
@@ -87,23 +89,28 @@ class Guards:
                 Override(most, Trouble("actuator.dose", cause, "Start a new run, or raise max_dose."))
             )
         if settings.max_volume:
-            most = (
-                pump.setting("flow", (settings.max_volume - volume) / plan.period, volume)
-                if volume
-                else -math.inf
-            )
-            cause = (
-                f"The volume is at its limit, {settings.max_volume:g} L."
-                if volume
-                else "The volume is unknown."
-            )
-            remedy = "Harvest and enter the withdrawal, or check the volume's signal."
-            ceilings.append(Override(most, Trouble("actuator.volume", cause, remedy, "high")))
+            ceilings.append(self._room(frame, dt, acted, volume, settings.max_volume))
         if settings.washout and (washout := self._washout(frame, settings.washout, volume)):
             ceilings.append(washout)
         self.ceiling = min(ceilings, default=None)
         if self.ceiling and self.ceiling.value < self._low + 1e-9 * (self._high - self._low):
             self.ceiling = self.ceiling._replace(value=self._low)
+
+    def _room(
+        self, frame: Frame, dt: float, acted: float | None, volume: float | None, limit: float
+    ) -> Override:
+        state, pump, plan = self.state, self._actuator.pump, self._plan
+        remedy = "Harvest and enter the withdrawal, or check the volume's signal."
+        if volume is None or plan.volume is None:
+            return Override(-math.inf, Trouble("actuator.volume", "The volume is unknown.", remedy, "high"))
+        held = any(name in frame.read_at for name in plan.volume.names)
+        state.unmeasured = (
+            state.unmeasured + max(pump.to("flow", acted or 0.0, volume), 0.0) * dt if held else 0.0
+        )
+        most = pump.setting("flow", (limit - volume - state.unmeasured) / plan.period, volume)
+        return Override(
+            most, Trouble("actuator.volume", f"The volume is at its limit, {limit:g} L.", remedy, "high")
+        )
 
     def _washout(self, frame: Frame, guard: Washout, volume: float | None) -> Override | None:
         biomass, actuator = guard.biomass(frame.values), self._actuator
@@ -129,7 +136,7 @@ class Guards:
     def watch_pump(self, frame: Frame, commanded: float | None, applied: float | None) -> None:
         """Raise an alarm when the applied value stays away from the last command."""
         state = self.state
-        if commanded is None or applied is None or applied == commanded or self._follows(commanded, applied):
+        if commanded is None or applied is None or self.follows(commanded, applied):
             state.astray_since = None
             return
         if state.astray_since is None:
@@ -144,7 +151,10 @@ class Guards:
                 )
             )
 
-    def _follows(self, commanded: float, applied: float) -> bool:
+    def follows(self, commanded: float | None, applied: float | None) -> bool:
+        """Whether the pump is near its command, as far as that can be known."""
+        if commanded is None or applied is None or applied == commanded:
+            return True
         error, span = abs(applied - commanded), self._high - self._low
         if self._settings.follow_tolerance:
             return error <= self._settings.follow_tolerance

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from dilutio.core.block import Addition, Sample
@@ -15,6 +16,8 @@ HORIZON = 24.0
 #: Samples drawn within half a second of each other are one sample, so that a correction finds its original.
 _SAME_SAMPLE = 0.5 / 3600
 MAX_ENTRIES = 10_000
+#: A bolus may be this many times the volume, which until the first cycle is taken as the largest there is.
+MAX_BOLUS, _LARGEST_VESSEL = 20, 1e7
 
 
 @dataclass(slots=True)
@@ -31,9 +34,11 @@ class LabState:
 
 def finite(value: object, what: str) -> float:
     """A caller's number as a float."""
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or not abs(value) < 1e308:  # type: ignore[arg-type]
-        raise InputError(f"{what} must be a finite number, not {quoted(value)}.")
-    return float(value)
+    if not isinstance(value, bool) and hasattr(value, "__float__"):
+        with suppress(OverflowError, TypeError, ValueError):
+            if math.isfinite(number := float(value)):
+                return number
+    raise InputError(f"{what} must be a finite number, not {quoted(value)}.")
 
 
 class Lab:
@@ -47,8 +52,8 @@ class Lab:
     def add_sample(self, time: float, values: Mapping[str, float | None], earliest: float) -> Event:
         """Queue a sample for the blocks, unless it was drawn before `earliest`."""
         time, state = finite(time, "The time of a sample"), self.state
-        if not values:
-            raise InputError("A sample needs at least one value.")
+        if not isinstance(values, Mapping) or not values:
+            raise InputError("A sample needs at least one value, by its name.")
         checked = {name: self._checked(name, value) for name, value in values.items()}
         _check_room(state.samples_due)
         earlier = [s for s in (*state.recent, *state.samples_due) if abs(s.time - time) < _SAME_SAMPLE]
@@ -98,14 +103,21 @@ class Lab:
             raise WrongModeError(
                 "An addition needs the reactor's volume. Give [reactor] or [model] a volume."
             )
-        if state.volume is not None:
-            left = state.volume + sum(addition.volume for addition in state.additions_due)
-            if left + volume <= 0:
-                raise InputError(f"{-volume:g} L cannot be taken from {left:g} L. Volumes are in litres.")
+        self._check_size(time, volume)
         _check_room(state.additions_due)
         state.additions_due.append(Addition(time, volume, held, 0.0))
         message = f"{'Bolus' if volume > 0 else 'Withdrawal'} of {abs(volume):g} L."
         return Event("addition", message, {"time_h": time, "volume": volume, "concentrations": held})
+
+    def _check_size(self, time: float, volume: float) -> None:
+        """An addition cannot be taken back, so one that must be a slip of the unit is refused."""
+        state = self.state
+        before = sum(a.volume for a in state.additions_due if a.volume < 0 or a.time <= time)
+        left = (state.volume or _LARGEST_VESSEL) + before
+        if left + volume <= 0:
+            raise InputError(f"{-volume:g} L cannot be taken from {left:g} L. Volumes are in litres.")
+        if volume > MAX_BOLUS * left:
+            raise InputError(f"{volume:g} L is over {MAX_BOLUS} times the volume. Volumes are in litres.")
 
     def run(self, frame: Frame) -> None:
         """Hand over what is due, and set the lab signals."""

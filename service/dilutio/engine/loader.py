@@ -152,8 +152,8 @@ def _validate(draft: Draft, place: str, kind: type[S], table: Any) -> S:
 
 def _salvage(draft: Draft, place: str, kind: type[Settings], table: Any) -> None:
     """Keep the inputs of a faulty table, so that unknown signals in them are reported in the same go."""
-    for key, declaration in kind.model_fields.items() if isinstance(table, dict) else ():
-        if needs_of(declaration) is not None and isinstance(text := table.get(key), str):
+    for key, needs in needs_of(kind).items() if isinstance(table, dict) else ():
+        if needs is not None and isinstance(text := table.get(key), str):
             with suppress(InputError):
                 draft.formulas[f"{place}.{key}"] = expressions.parse(text, draft.context.constants)
 

@@ -133,7 +133,8 @@ class Loop:
             saved.state = self._law.engage(saved.state, inputs)
             outputs = self._law.step(saved.state, 0.0, inputs)[1]
             first = outputs.values["output"]
-            if first is not None and math.isfinite(first) and not outputs.troubles:
+            urgent = any(trouble.priority == "high" for trouble in outputs.troubles)  # and so not faded in
+            if first is not None and math.isfinite(first) and not urgent:
                 state.bump = clip(inputs["applied"], inputs["low"], inputs["high"]) - float(first)
         except Exception as error:
             self.node.fail(frame, error)

@@ -57,7 +57,8 @@ class BlockNode:
     def __init__(self, plan: Plan, step: BlockStep) -> None:
         self.name, self.block = step.name, step.block
         units = (f"{output} {plan.signals[f'{step.name}.{output}'].unit}" for output in step.outputs)
-        self.saved = NodeState(f"{type(step.block).__name__}({', '.join(step.wires)}) {', '.join(units)}")
+        layout = step.block.layout() or f"({', '.join(step.wires)}) {', '.join(units)}"
+        self.saved = NodeState(f"{type(step.block).__name__}{layout}")
         #: Why the last step failed, if it did.
         self.failure: str | None = None
         self._wires = [(key, w.formula.name, w.formula, w.needs.optional) for key, w in step.wires.items()]

@@ -1,5 +1,6 @@
 """A whole reactor file, checked and ready to run."""
 
+import ast
 import hashlib
 import json
 import math
@@ -7,9 +8,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from dilutio.core.block import Block
+from dilutio.core.block import Block, wires_of
 from dilutio.core.controller import Controller
-from dilutio.core.errors import Fault, InputError, did_you_mean, in_file
+from dilutio.core.errors import Fault, InputError, in_file
 from dilutio.core.expressions import Expression, signal
 from dilutio.core.settings import Settings
 from dilutio.core.signals import Signal
@@ -137,13 +138,22 @@ class Plan:
         with draft.checking("controller"):
             if pump and pump.needs_volume(law.drives()):
                 self._require_volume()
-        tag = self.file.tags.get(step.wires[law.holds()].formula.name or "")
-        low, high = self.setpoint_range = law.setpoint_range or (tag and tag.range) or self.setpoint_range
+        low, high = self.setpoint_range = (
+            law.setpoint_range or self._held_range(step, law) or self.setpoint_range
+        )
         if not law.setpoint.names and not ((value := law.setpoint({})) is not None and low <= value <= high):
             message = (
                 f"{law.setpoint.text} is outside [{low:g}, {high:g}]. Change it, or give a setpoint_range."
             )
             draft.faults.append(Fault("controller.setpoint", message))
+
+    def _held_range(self, step: BlockStep, law: Controller[Any]) -> tuple[float, float] | None:
+        """The range of the controlled tag, in the unit that the law takes it in."""
+        name, converted = law.inputs()[law.holds()].formula.name, step.wires[law.holds()].formula
+        if name not in self.file.tags or not (ends := self.file.tags[name].range):
+            return None
+        low, high = (converted({name: end}) for end in ends)
+        return None if low is None or high is None else (low, high)
 
     @property
     def max_gap(self) -> float:
@@ -160,6 +170,11 @@ class Plan:
         step, law = self.wiring.controller, self.file.controller
         return step.wires[law.holds()].formula.name if step and law else None
 
+    @property
+    def _law_needs_volume(self) -> bool:
+        law = self.file.controller
+        return bool(law and self.output and self.output.pump.needs_volume(law.drives()))
+
     @cached_property
     def control_inputs(self) -> list[str]:
         """Every signal that the controller's output rests on."""
@@ -167,43 +182,48 @@ class Plan:
         if not (step and law and self.output):
             return []
         formulas = [self.output.applied, *(wire.formula for wire in step.wires.values())]
-        formulas += [self.volume] if self.volume and self.output.pump.needs_volume(law.drives()) else []
+        formulas += [self.volume] if self.volume and self._law_needs_volume else []
         return self.wiring.upstream(name for formula in formulas for name in formula.needs)
 
     @cached_property
     def solutes(self) -> list[str]:
         """The names that an addition's concentrations may have."""
-        estimated = (
-            s.estimates or s.name.partition(".")[2] for s in self.signals.values() if s.source == "estimate"
-        )
+        estimated = (signal.estimates for signal in self.signals.values() if signal.estimates)
         return list(
             dict.fromkeys([*(self.network.species if self.network else ()), *self.file.lab, *estimated])
         )
 
-    def check_signal(self, name: str, place: str = "") -> Signal:
-        """The signal of a name that a user gave at `place`."""
-        if name not in self.signals:
-            raise InputError.at(place, f"{name!r} is no signal.{did_you_mean(name, self.signals)}")
-        return self.signals[name]
-
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """Digests of the parts of the file that decide what is written, under the words that name them."""
-        file = self.file
-        guards = [*file.interlocks.values()]
-        formulas = [f for guard in guards for f in (guard.when, guard.until) if f]
-        formulas += [self.output.applied] if self.output else []
-        guarded = self.wiring.upstream((n for f in formulas for n in f.names), through_blocks=False)
+        file, actuator = self.file, self.file.actuator
+        formulas = [
+            wire.formula
+            for part in (actuator, *file.interlocks.values())
+            if part
+            for wire in wires_of(part).values()
+        ]
+        volume = (
+            [self.volume] if self.volume and actuator and (actuator.max_volume or actuator.washout) else []
+        )
+        read = [name for formula in (*formulas, *volume) for name in formula.names]
+        direct = [name for name in self.wiring.upstream(read, through_blocks=False) if "." not in name]
         return {
-            GUARDED: _digest(
-                [file.actuator, *guards, *(file.signals.get(name) or file.tags.get(name) for name in guarded)]
+            GUARDED: _digest([actuator, *file.interlocks.values(), *self._definitions(direct)]),
+            "what the guards read": _digest(
+                [*map(_spelled, volume), *self._definitions(self.wiring.upstream(read))]
             ),
             LAW: _digest(self._with_model(file.controller)),
             "the controller's inputs": _digest(
-                [self.volume and self.volume.text] * bool(self.control_inputs)
-                + [part for name in sorted(self.control_inputs) for part in self._definition(name)]
+                [
+                    _spelled(self.volume) if self._law_needs_volume else None,
+                    *self._definitions(self.control_inputs),
+                ]
             ),
         }
+
+    def _definitions(self, names: list[str]) -> list[object]:
+        return [part for name in sorted(names) for part in self._definition(name)]
 
     def _definition(self, name: str) -> list[object]:
         file, block = self.file, name.partition(".")[0]
@@ -213,6 +233,10 @@ class Plan:
 
     def _with_model(self, block: Block[Any] | None) -> list[object]:
         return [type(block).__name__, block, self.file.model if isinstance(block, OnModel) else None]
+
+
+def _spelled(formula: Expression | None) -> str | None:
+    return ast.unparse(formula.tree) if formula else None
 
 
 def _digest(parts: list[object]) -> str:

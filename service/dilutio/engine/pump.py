@@ -7,9 +7,6 @@ from dilutio.core import units
 from dilutio.core.controller import Drive
 from dilutio.core.errors import InputError
 
-# A motor's speed has the dimension of a dilution rate, but is none.
-_SPEEDS = ("rpm", "rps", "hz")
-
 
 class Pump:
     """flow = D·V, and a flow follows from the setting by its unit or by a calibration."""
@@ -23,7 +20,7 @@ class Pump:
         self.native: Drive = "actuator"
         if calibration:
             self.native = "flow"
-        elif unit.lower() not in _SPEEDS and units.convertible(unit, "1/h"):
+        elif not units.is_speed(unit) and units.convertible(unit, "1/h"):
             self.native, self._factor = "dilution", units.conversion(unit, "1/h").factor
         elif units.convertible(unit, "L/h"):
             self.native, self._factor = "flow", units.conversion(unit, "L/h").factor

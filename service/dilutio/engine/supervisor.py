@@ -1,6 +1,6 @@
 """The modes, and the one place that decides what is written to the plant.
 
-Precedence: permissive, interlock, limits, rate limit, mode.
+Precedence: permissive, ceilings, interlock, limits, rate limit, mode.
 """
 
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ from dilutio.engine.loop import Loop
 from dilutio.engine.plan import Plan, WiredActuator
 
 GOOD_CYCLES_TO_RESUME = 3
+WAITING, PERMISSIVE = "supervisor.waiting", "actuator.permissive"
 #: "hold" is the median of the applied value, noted at most once a minute, over the last hour.
 _HOLD_SPAN, _HOLD_INTERVAL = 1.0, 1 / 60
 
@@ -34,7 +35,8 @@ class SupervisorState:
     #: Whether the controller's output went to the plant in the last cycle.
     engaged: bool = False
     good_cycles: int = 0
-    fallback_since: float | None = None
+    #: The time of the first cycle in fallback, or in an auto that waits.
+    since: float | None = None
     #: The last value written, and when. None after a cycle that wrote nothing.
     command: float | None = None
     command_time: float | None = None
@@ -73,7 +75,7 @@ class Supervisor:
             # Manual goes on from what was last written; after a pause, from what is applied.
             state.value = state.command if mode == "manual" else None
             state.proven = mode == "auto" and why is not None
-            state.engaged, state.good_cycles, state.fallback_since = False, 0, None
+            state.engaged, state.good_cycles, state.since = False, 0, None
         if mode == "monitor":
             state.command = None
         state.mode = mode
@@ -102,6 +104,8 @@ class Supervisor:
         self._last_cycle = time
         if applied is not None:
             self._note_applied(time, applied)
+        if dt > 3 * self._period and not guards.follows(state.command, applied):
+            self.let_go()  # the PLC has gone back to its own value meanwhile
         if loop:
             loop.run(frame, applied, state.command, state.engaged)
         guards.run(frame, dt, state.command if applied is None else applied)
@@ -110,13 +114,13 @@ class Supervisor:
         if state.mode == "fallback":
             self._watch_fallback(frame)
         if state.mode != "auto":
-            wanted = self._steady_value()
+            wanted = self._steady_value(time)
             if state.why:
                 self._raise_alarm(frame, state.why)
         command = self._decide(wanted, time, permissive)
         if not permissive and state.mode != "monitor":
             remedy = "Allow remote control at the PLC, or check the connection."
-            frame.troubles.append(Trouble("actuator.permissive", self.reason or "", remedy))
+            frame.troubles.append(Trouble(PERMISSIVE, self.reason or "", remedy))
         if (ceiling := guards.ceiling) and ceiling.value <= (self._low if command is None else command):
             frame.troubles.append(ceiling.trouble)
         frame.put("actuator.command", command)
@@ -128,7 +132,7 @@ class Supervisor:
             return None
         if not 0 <= time - self._last_cycle <= 2 * self._period:
             return None
-        return self._decide(self._steady_value(), time, permissive)
+        return self._decide(self._steady_value(time), time, permissive)
 
     def _note_applied(self, time: float, applied: float) -> None:
         noted = self.state.applied
@@ -142,11 +146,14 @@ class Supervisor:
         state = self.state
         if state.mode == "fallback" and state.why:
             state.good_cycles = 0 if loop.output is None else state.good_cycles + loop.good
+            state.why = state.why if loop.good else loop.lack
             if state.good_cycles >= GOOD_CYCLES_TO_RESUME:
                 frame.events.append(self.change_mode("auto", "The controller's inputs are good again."))
         if state.mode != "auto":
             return None
         state.proven = state.proven or loop.good
+        if not state.proven:
+            self._watch_waiting(frame, loop)
         if loop.output is not None:
             if not state.proven or not permissive or self.guards.forced:
                 state.engaged = False
@@ -160,11 +167,19 @@ class Supervisor:
             frame.events.append(self.change_mode("fallback", loop.lack))
         return None
 
+    def _time_in_mode(self, time: float) -> float:
+        if self.state.since is None:
+            self.state.since = time
+        return time - self.state.since
+
+    def _watch_waiting(self, frame: Frame, loop: Loop) -> None:
+        if self._time_in_mode(frame.time) > 3.5 * self._period:
+            remedy = "Mend the cause, or feed in manual. Until then the PLC uses its own value."
+            frame.troubles.append(Trouble(WAITING, f"Auto has not begun. {loop.lack}", remedy, "high"))
+
     def _watch_fallback(self, frame: Frame) -> None:
         state, longest = self.state, self._settings.max_hold
-        if state.fallback_since is None:
-            state.fallback_since = frame.time
-        if frame.time - state.fallback_since > longest - TIME_TOLERANCE:
+        if self._time_in_mode(frame.time) > longest - TIME_TOLERANCE:
             why = f"Fallback lasted {format_duration(longest)}. {state.why or ''}".strip()
             frame.events.append(self.change_mode("monitor", why))
 
@@ -175,13 +190,14 @@ class Supervisor:
             cause, remedy = f"Control has stopped. {why}", "Check the reactor, then choose a mode again."
         frame.troubles.append(Trouble(f"supervisor.{self.state.mode}", cause, remedy, "high"))
 
-    def _steady_value(self) -> float | None:
+    def _steady_value(self, time: float) -> float | None:
         """The value of manual or fallback, which is fixed as soon as it can be known."""
         state = self.state
         if state.value is None and state.mode == "manual":
             state.value = self._applied
         elif state.value is None and state.mode == "fallback":
-            held = median(value for _, value in state.applied) if state.applied else None
+            recent = state.applied and time - state.applied[-1][0] <= _HOLD_SPAN + 2 * self._period
+            held = median(value for _, value in state.applied) if recent else None
             state.value = held if self._settings.fallback is None else self._settings.fallback
         return state.value
 
@@ -200,9 +216,9 @@ class Supervisor:
             self._explain(f"Nothing is written yet. {lack}")
         else:
             command = clip(command, self._low, self._high)
-            if guards.ceiling and guards.ceiling.value < command:
-                command = guards.ceiling.value
-                self._explain(guards.ceiling.trouble.cause)
+        if command is not None and guards.ceiling and guards.ceiling.value < command:
+            command = guards.ceiling.value
+            self._explain(guards.ceiling.trouble.cause)
         state.command = command
         if state.command_time is None or time > state.command_time:
             state.command_time = time
@@ -218,7 +234,7 @@ class Supervisor:
             return wanted
         elapsed = self._period if state.command_time is None else max(time - state.command_time, 0.0)
         start = self._applied if state.command is None else state.command
-        if elapsed > 3 * self._period:  # the PLC has gone back to its own value meanwhile
+        if elapsed > 3 * self._period:
             start, elapsed = start if self._applied is None else self._applied, self._period
         return (
             None

@@ -131,6 +131,8 @@ def clean(
     for name, stated in statuses.items() if statuses else ():
         if name not in tags:
             raise _no_tag(name, tags)
+        if stated not in tuple(Quality):
+            raise InputError(f"The status of {name}, {quoted(stated)}, is none of {', '.join(Quality)}.")
         if (status := Quality(stated)) is Quality.MISSING:
             finite.pop(name, None)
         elif status is not Quality.GOOD:

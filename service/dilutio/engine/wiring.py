@@ -56,6 +56,10 @@ class Wiring:
         for place in self._order():
             with draft.checking(place):
                 self._wire(place)
+        for place, formula in draft.formulas.items():
+            if place.startswith(("interlocks.", "alarms.")):
+                with draft.checking(place):
+                    self.convert(formula, "")
 
     def add(self, signal: Signal) -> None:
         """Declare a signal."""
@@ -67,12 +71,13 @@ class Wiring:
         given = units.infer(formula, self._units)
         if unit == units.PER_HOUR:
             unit = units.per_hour(given)
-        try:
-            factor, offset = units.conversion(given, unit)
-        except InputError:
-            raise InputError(
-                f"{quoted(formula.text)} is in {given}, which cannot be converted to {unit}."
-            ) from None
+        if (
+            given
+            and unit
+            and (not units.convertible(given, unit) or (units.is_speed(given) and unit == "1/h"))
+        ):
+            raise InputError(f"{quoted(formula.text)} is in {given}, which cannot be converted to {unit}.")
+        factor, offset = units.conversion(given, unit)
         tree = formula.tree if factor == 1 else ast.BinOp(formula.tree, ast.Mult(), ast.Constant(factor))
         tree = ast.BinOp(tree, ast.Add(), ast.Constant(offset)) if offset else tree
         return formula if tree is formula.tree else Expression(tree, formula.text), unit or given

@@ -46,6 +46,10 @@ class Tank(OnModel[State], Estimator[State]):
             f"{name}_in": Output(model.species[name].unit, f"{name} in the feed") for name in self.network.fed
         }
 
+    def layout(self) -> str | None:
+        """A volume is still the volume when the file gains a feed."""
+        return " with a volume" if "volume" in self.outputs() else None
+
     def start(self, inputs: Inputs) -> State:
         return State(inputs.get("volume", self.network.model.initial_volume))
 
