@@ -24,6 +24,11 @@ def test_history_is_raw_over_a_half_open_range_and_keeps_extremes_when_thinned(h
     assert get(http, "history", signals="X", end=times[1])["signals"]["X"]["mean"] == [None]
 
 
+def test_an_empty_parameter_is_an_unset_one(http):
+    answer = http.get(f"{REACTOR}/history?signals=S&start=&end=&points=")
+    assert (answer.status_code, list(answer.json()["signals"])) == (200, ["S"])
+
+
 def test_an_offset_works_without_escaping_its_plus(http):
     assert (
         http.get(f"{REACTOR}/history?start=2001-01-01T00:00:00+01:00&end=2002-01-01T00:00Z").json()["time"]
@@ -34,7 +39,7 @@ def test_an_offset_works_without_escaping_its_plus(http):
 def test_a_bad_query_is_refused(http):
     for query, hint in {
         "history?signals=growth.m": "Did you mean growth.mu?",
-        "history?signals=": "is empty",
+        "history?signals=,": "is empty",
         "history?signal=S": "signal: is unknown",
         "history?points=0": "points",
         "history?points=10001": "points",

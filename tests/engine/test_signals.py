@@ -6,7 +6,6 @@ import sys
 import pytest
 
 from dilutio import InputError
-from dilutio.core.errors import WrongModeError
 from dilutio.core.signals import Quality
 from tests.support.engines import STEADY, active, advance, block, digester, faults, reactor
 
@@ -115,9 +114,13 @@ def test_the_lab_signal_is_the_newest_sample_as_corrected():
     assert "unused" in advance(engine).events[0].message
 
 
-def test_an_addition_needs_a_volume():
-    with pytest.raises(WrongModeError, match="volume"):
-        digester(reactor__volume=None).add_addition(0.0, 1.0)
+def test_without_a_volume_an_addition_is_recorded_as_unused():
+    engine = digester(reactor__volume=None)
+    before = advance(engine).values["growth.X"]
+    engine.add_addition(0.0, 1.0, {"S": 10})
+    cycle = advance(engine)
+    assert (cycle.values["growth.X"], cycle.events[0].details["used"]) == (pytest.approx(before), False)
+    assert "has a volume" in cycle.events[0].message
 
 
 def test_a_bolus_waits_for_a_block_that_lacks_its_inputs():

@@ -232,3 +232,13 @@ def test_only_true_permits():
     assert [advance(digester(), permissive=p).command for p in (float("nan"), "false", None, 1)] == [
         None
     ] * 3 + [D]
+
+
+def test_choosing_auto_in_fallback_keeps_the_held_value_and_the_time_limit():
+    engine = digester()
+    advance(engine, 5)
+    held = advance(engine, 15, S=None).command
+    engine.set_mode("auto")
+    cycle = advance(engine, S=None)
+    assert (cycle.mode, cycle.command) == ("fallback", held)
+    assert advance(engine, 8, S=None).mode == "monitor"

@@ -47,7 +47,7 @@ def test_a_backup_taken_while_cycles_arrive_is_of_one_moment(database, writer, t
     thread.start()
     try:
         for _ in range(2):
-            back_up(database, tmp_path / "backup.db")
+            back_up(database, tmp_path / "backup.db", overwrite=True)
     finally:
         done.set()
         thread.join()
@@ -63,8 +63,12 @@ def test_nothing_of_value_is_overwritten_and_a_damaged_backup_is_refused(tmp_pat
         Rig(writer).run(200).flush()
         for out in ("a.db", "a.db-wal", "a.db.spill", "other.db"):
             with pytest.raises(InputError, match="Name another file"):
-                back_up(path, tmp_path / out)
-        back_up(path, backup)
+                back_up(path, tmp_path / out, overwrite=True)
+        backup.write_text("[reactor]")
+        with pytest.raises(InputError, match="exists already"):
+            back_up(path, backup)
+        assert backup.read_text() == "[reactor]"
+        back_up(path, backup, overwrite=True)
     backup.write_bytes(backup.read_bytes()[:-8192])
     with pytest.raises((InputError, JobError), match=r"damaged|malformed"):
         restore(backup, tmp_path / "new.db")

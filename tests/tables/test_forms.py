@@ -148,7 +148,7 @@ def test_the_list_of_rejections_is_bounded(read):
         ("time_h,X\n0,high\n1,low\n2,3\n", 'line 2, column "X": "high" is not a number. Most of'),
         (CLEAN.replace(",a", ',"a'), "line 2: has a quote"),
         (CLEAN + "X,time_h,note\n2,7,d\n", "line 5: begins another table"),
-        (gzip.compress(bytes(range(256)) * 9), "is neither text nor a workbook"),
+        (gzip.compress(bytes(range(256)) * 9, mtime=0), "is neither text nor a workbook"),
         (b"PK\x03\x04broken", "cannot be read as a workbook"),
         ("time_h,X\n0," + "1" * 1_100_000, "characters long"),
     ],

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dilutio.core.errors import InputError, quoted
 from dilutio.engine import Mode
@@ -87,7 +87,14 @@ class Shelving(Strict):
 # Queries
 
 
-class OfRun(Strict):
+class Query(Strict):
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_unset(cls, data: dict[str, object]) -> dict[str, object]:
+        return {key: value for key, value in data.items() if value not in ("", [""])}
+
+
+class OfRun(Query):
     run: str | None = Field(None, description="A run's id or, unless that is all digits, its name.")
 
     @property
@@ -111,7 +118,7 @@ class ExportQuery(Span):
     quality: bool = Field(False, description="For CSV: add a column with each signal's quality.")
 
 
-class Page(Strict):
+class Page(Query):
     before: int | None = Field(None, description="Only events with a lower id: the next page.")
     after: int | None = Field(None, description="Only events with a higher id, and then the oldest first.")
     limit: int = Field(1000, ge=1, le=MAX_EVENTS)
@@ -121,5 +128,5 @@ class EventQuery(Span, Page):
     kinds: Names | None = Field(None, description="Kinds, with commas. By default all.")
 
 
-class StreamQuery(Strict):
+class StreamQuery(Query):
     all: bool = Field(False, description="Also send the events `event`, `reactor`, `alarms` and `missed`.")

@@ -85,6 +85,7 @@ def _fault(error: Mapping[str, Any]) -> Fault:
     plain = {
         "missing": "is missing." if place else "The request needs a JSON body.",
         "extra_forbidden": "is unknown here. /docs lists what this route takes.",
+        "too_short": "must not be empty.",
         "float_type": "must be a number, without quotes.",
         "finite_number": "must be a finite number.",
         "model_attributes_type": "The body must be a JSON object.",

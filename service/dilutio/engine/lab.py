@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from dilutio.core.block import Addition, Sample
-from dilutio.core.errors import InputError, WrongModeError, did_you_mean, quoted
+from dilutio.core.errors import InputError, did_you_mean, quoted
 from dilutio.core.signals import TIME_TOLERANCE, Quality
 from dilutio.engine.cycle import Event, Frame
 from dilutio.engine.plan import Plan
@@ -83,31 +83,32 @@ class Lab:
         return value
 
     def add_addition(self, time: float, volume: float, concentrations: Mapping[str, float]) -> Event:
-        """Queue a bolus or a withdrawal."""
+        """Queue a bolus or a withdrawal. Without a volume to mix it into, it is only recorded."""
         time, volume = finite(time, "The time of an addition"), finite(volume, "The volume")
-        state, solutes = self.state, self._plan.solutes
+        used = self._plan.volume is not None
+        solutes = self._plan.solutes if used else [*self._plan.solutes, *self._plan.file.tags]
         held = {
             name: finite(value, f"The concentration of {quoted(name)}")
             for name, value in concentrations.items()
         }
         for name, value in held.items():
             if name not in solutes:
-                raise InputError(
-                    f"{quoted(name)} is no species or lab value.{did_you_mean(str(name), solutes)}"
-                )
+                hint = did_you_mean(str(name), solutes) or " Declare it in [model.species] or [lab]."
+                raise InputError(f"{quoted(name)} is no species or lab value.{hint}")
             if value < 0:
                 raise InputError(f"The concentration of {name} cannot be negative.")
         if volume == 0 or (volume < 0 and held):
             raise InputError("Give a positive volume for a bolus, or a negative one without concentrations.")
-        if self._plan.volume is None:
-            raise WrongModeError(
-                "An addition needs the reactor's volume. Give [reactor] or [model] a volume."
-            )
         self._check_size(time, volume)
-        _check_room(state.additions_due)
-        state.additions_due.append(Addition(time, volume, held, 0.0))
         message = f"{'Bolus' if volume > 0 else 'Withdrawal'} of {abs(volume):g} L."
-        return Event("addition", message, {"time_h": time, "volume": volume, "concentrations": held})
+        if used:
+            _check_room(self.state.additions_due)
+            self.state.additions_due.append(Addition(time, volume, held, 0.0))
+        else:
+            message += " No estimate takes it into account, as neither [reactor] nor [model] has a volume."
+        return Event(
+            "addition", message, {"time_h": time, "volume": volume, "concentrations": held, "used": used}
+        )
 
     def _check_size(self, time: float, volume: float) -> None:
         """An addition cannot be taken back, so one that must be a slip of the unit is refused."""

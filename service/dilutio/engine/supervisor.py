@@ -72,10 +72,12 @@ class Supervisor:
         """Change the mode: as the operator asks or, with a `why`, by the service's own decision."""
         state, old = self.state, self.state.mode
         if mode != old:
-            # Manual goes on from what was last written; after a pause, from what is applied.
-            state.value = state.command if mode == "manual" else None
-            state.proven = mode == "auto" and why is not None
-            state.engaged, state.good_cycles, state.since = False, 0, None
+            # To choose auto while its inputs still lack must neither drop the held value nor restart max_hold.
+            state.proven = (old, mode) == ("fallback", "auto")
+            if {old, mode} != {"fallback", "auto"}:
+                # Manual goes on from what was last written; after a pause, from what is applied.
+                state.value, state.since = state.command if mode == "manual" else None, None
+            state.engaged, state.good_cycles = False, 0
         if mode == "monitor":
             state.command = None
         state.mode = mode
@@ -155,6 +157,8 @@ class Supervisor:
         if not state.proven:
             self._watch_waiting(frame, loop)
         if loop.output is not None:
+            if state.proven:
+                state.value = state.since = None
             if not state.proven or not permissive or self.guards.forced:
                 state.engaged = False
                 return None
@@ -164,6 +168,7 @@ class Supervisor:
                 state.engaged = True
                 return self._applied
         if state.proven or loop.node.failure:
+            state.since = state.since if state.proven else None
             frame.events.append(self.change_mode("fallback", loop.lack))
         return None
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from dilutio.core.errors import Fault, InputError, did_you_mean
+from dilutio.core.errors import Fault, InputError, did_you_mean, in_file
 from dilutio.engine import Engine
 from dilutio.engine.document import parse_toml, read_text
 from dilutio.opcua.nodes import uses
@@ -78,10 +78,8 @@ def _member(path: Path, settings: ServiceSettings, sessions: Sessions) -> Member
     if engine.file.webhook:
         from dilutio.runtime.webhook import address_of
 
-        try:
+        with in_file(path):
             webhook = address_of(engine.file.webhook, path.parent)
-        except InputError as error:
-            raise InputError(*(Fault(f"{path}: {f.place}", f.message) for f in error.faults)) from None
     return Member(path, engine, constants, port, webhook)
 
 

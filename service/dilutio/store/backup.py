@@ -15,8 +15,10 @@ from dilutio.store.database import insert as insert_rows
 _PAGE, _WIDE_PAGE = 200, 2000
 
 
-def back_up(database: str | Path, out: Path) -> None:
+def back_up(database: str | Path, out: Path, *, overwrite: bool = False) -> None:
     """Copy a database as it is at one moment, while services go on writing to it."""
+    if out.is_file() and not overwrite:
+        raise InputError.at(out, "exists already. Name another file, or add --overwrite or --restore.")
     with closing(Database(database, create=False)) as source:
         source.prepare()
         _copy_to_file(source, out)

@@ -130,7 +130,8 @@ def find_reactor(connection: Connection, name: str) -> Row[Any]:
         select(table).where(table.c.name == storable(name), table.c.file > 0)
     ).first():
         return row
-    hint = did_you_mean(name, (row.name for row in reactor_rows(connection)))
+    names = [row.name for row in reactor_rows(connection)]
+    hint = did_you_mean(name, names) or f" It has {', '.join(names[:10]) or 'none yet'}."
     raise NotFoundError(f"The database has no reactor {quoted(name)}.{hint}")
 
 
