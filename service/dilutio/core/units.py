@@ -139,11 +139,6 @@ def per_hour(unit: str) -> str:
     )
 
 
-def times_hours(unit: str) -> str:
-    """The unit of a rate's integral over hours: "g/L/h" gives "g/L"."""
-    return unit.removesuffix("/h") if unit.endswith("/h") or not unit else f"{unit}*h"
-
-
 def infer(expression: Expression, units: Mapping[str, str]) -> str:
     """The unit of a formula made of signals alone, or "" if it cannot be known.
 

@@ -120,10 +120,6 @@ class Network:
             if species.gas_outflow
         }
 
-    def forcing_wires(self) -> dict[str, Wire]:
-        """The inputs that the kinetic laws read, each under the key `forcing.<signal>`."""
-        return {f"forcing.{name}": Wire(signal(name)) for name in self.forcing}
-
     @cached_property
     def _transport_keys(self) -> tuple[list[str], list[str]]:
         return [f"model.{n}_in" for n in self.species], [f"model.{n}_out" for n in self.species]
