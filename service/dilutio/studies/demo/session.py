@@ -116,7 +116,8 @@ def _command(notice: dict[str, Any]) -> messages.Command:
     time = datetime.fromtimestamp(notice["clock"], UTC)
     match notice["kind"]:
         case "lab":
-            return messages.AddLabSample(notice["values"], time)
+            as_reported = {name: float(f"{value:.4g}") for name, value in notice["values"].items()}
+            return messages.AddLabSample(dict(as_reported), time)
         case "addition":
             return messages.AddAddition(notice["volume"], notice["concentrations"], time)
         case "mode":
