@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dilutio.cli.common import print_table
-from dilutio.core.errors import Fault, InputError, JobError
+from dilutio.core.errors import Fault, InputError, JobError, refuse
 
 if TYPE_CHECKING:
     from dilutio.engine.plan import Plan
@@ -54,12 +54,9 @@ def command(
 
 def _review(plan: "Plan", folder: Path) -> None:
     from dilutio.commissioning.review import summary, warnings
-    from dilutio.core.errors import in_file
     from dilutio.opcua.nodes import clash_faults
 
-    with in_file(plan.source):
-        if clashing := clash_faults(plan.file):
-            raise InputError(*clashing)
+    refuse(plan.source, clash_faults(plan.file))
     print("\n".join(summary(plan)))
     signals = ((s.name, s.unit, s.source, s.description) for s in plan.signals.values())
     print_table(("Signal", "Unit", "Source", "Description"), signals)

@@ -50,6 +50,13 @@ def in_file(source: object) -> Iterator[None]:
         raise InputError(*placed) from None
 
 
+def refuse(source: object, faults: Iterable[Fault]) -> None:
+    """Raise the faults of a file, if it has any."""
+    if found := tuple(faults):
+        with in_file(source):
+            raise InputError(*found)
+
+
 def quoted(text: object, limit: int = 80) -> str:
     """A user's text for a message: in quotes, on one line, without control characters, and short."""
     whole = str(text)

@@ -71,9 +71,8 @@ class Plan:
             if actuator.start_mode == "auto" and "controller" not in draft.declared:
                 draft.faults.append(Fault("actuator.start_mode", 'cannot be "auto" without a [controller].'))
         elif "actuator" not in draft.declared:
-            needing = ["controller"] * ("controller" in draft.declared) + ["interlocks"] * bool(
-                self.file.interlocks
-            )
+            needing = ["controller"] if "controller" in draft.declared else []
+            needing += ["interlocks"] if self.file.interlocks else []
             draft.faults += [
                 Fault(key, "needs an [actuator], with its limits and applied value.") for key in needing
             ]

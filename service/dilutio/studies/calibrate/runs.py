@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import BeforeValidator
 
-from dilutio.core.errors import Fault, InputError, quoted
+from dilutio.core.errors import Fault, InputError, quoted, refuse
 from dilutio.core.settings import Context, Field, Name, Number, Settings, validate
 from dilutio.engine.document import parse_toml, read_text
 from dilutio.engine.plan import Plan
@@ -91,10 +91,7 @@ def read_runs(path: str | Path) -> list[Run]:
             for files in (listed.data, listed.lab, listed.additions)
         )
         runs.append(Run(name, data, lab, additions, listed.start, listed.constants))
-    if faults:
-        raise InputError(
-            *(Fault(f"{path}: {fault.place}".removesuffix(": "), fault.message) for fault in faults)
-        )
+    refuse(path, faults)
     return runs
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dilutio.core import units
-from dilutio.core.errors import Fault, InputError, did_you_mean, quoted
+from dilutio.core.errors import Fault, InputError, did_you_mean, quoted, refuse
 from dilutio.core.expressions import Expression, signal
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.desk import Fit, Interpolation, Measured
@@ -157,5 +157,4 @@ class Problem:
             )
 
     def _refuse(self, *faults: Fault) -> None:
-        if faults:
-            raise InputError(*(Fault(f"{self.plan.source}: {f.place}", f.message) for f in faults))
+        refuse(self.plan.source, faults)

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator, Mapping
 
 from dilutio.core import units
-from dilutio.core.errors import Fault, InputError, did_you_mean, quoted
+from dilutio.core.errors import Fault, InputError, did_you_mean, quoted, refuse
 from dilutio.core.expressions import Expression, signal
 from dilutio.engine.plan import Plan
 from dilutio.engine.settings.desk import Optimize
@@ -147,5 +147,4 @@ class Process:
                 yield Fault("optimize.maximize", f"{name} is no name of the file.{did_you_mean(name, known)}")
 
     def _refuse(self, *faults: Fault) -> None:
-        if faults:
-            raise InputError(*(Fault(f"{self.plan.source}: {f.place}", f.message) for f in faults))
+        refuse(self.plan.source, faults)

@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncua.ua import VariantType
 
-from dilutio.core.errors import Fault, InputError, did_you_mean
+from dilutio.core.errors import Fault, InputError, did_you_mean, refuse
 from dilutio.core.signals import TIME_TOLERANCE, Quality
 from dilutio.engine import Cycle, Engine
 from dilutio.engine.settings.opcua import NodeName
@@ -34,8 +34,7 @@ class ClosedLoop:
         named = {use: str(NodeName.parse(use.node).identifier) for use in uses(file)}
         self._tags = [(use, node) for use, node in named.items() if use.role == "tag"]
         self._setpoint = next(((use, node) for use, node in named.items() if use.role == "setpoint"), None)
-        if faults := list(self._unmatched()):
-            raise InputError(*(Fault(f"{engine.plan.source}: {place}", message) for place, message in faults))
+        refuse(engine.plan.source, self._unmatched())
 
     def _unmatched(self) -> Iterator[Fault]:
         file = self._engine.file
